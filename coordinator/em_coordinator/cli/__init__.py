@@ -1,0 +1,1 @@
+"""The em-coordinator command."""

@@ -1,0 +1,29 @@
+"""The one protocol behind which threads and workers differ."""
+
+from collections.abc import Sequence
+from typing import Protocol, TypeVar
+
+from em_shared.steps.jobs import Job
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Executor(Protocol):
+    """Runs jobs. Several threads may call `map` at once."""
+
+    @property
+    def slots(self) -> int:
+        """How many items can run at the same time, at least 1."""
+
+    def map(self, job: Job[Item, Result], items: Sequence[Item]) -> list[Result]:
+        """The job's result for each item, in order. If items raise, the first one's error."""
+
+    def shares_well(self, seconds: float) -> bool:
+        """Whether NumPy work of about this length gains from being cut into several items."""
+
+    def usage(self) -> list[dict[str, object]]:
+        """What each worker has done so far, as JSON values; empty without workers."""
+
+    def close(self) -> None:
+        """Cancel what is running, make current and later `map` calls raise, and free all."""

@@ -1,0 +1,1 @@
+"""A fit from rows to result: blocks, race, loop and stopping."""

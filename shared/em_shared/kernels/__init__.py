@@ -1,0 +1,1 @@
+"""The compiled E-step. Importing a module of this package imports Numba."""

@@ -1,0 +1,45 @@
+"""What an E-step returns: sums that add, and whose size does not depend on the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from em_shared.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """Sums over rows for each component, where τ is a row's weight times its posterior.
+
+    The moments are of x = (1, U, z), with z = mixture.whitening (y - mu). Taken about each
+    component's own location and scale, they do not cancel and do not depend on units.
+    """
+
+    log_likelihood: float  # nats
+    variance: float  # of log_likelihood, from integrating by sampling; 0 otherwise
+    counts: Array  # (g,) Σ τ
+    tails: Array  # (g,) Σ τ nu E[W - log W - 1], near counts at the best nu; 0 for nu = inf
+    moments: Array  # (g, 1 + q + p, 1 + q + p) Σ τ E[W x x']
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            self.log_likelihood + other.log_likelihood,
+            self.variance + other.variance,
+            self.counts + other.counts,
+            self.tails + other.tails,
+            self.moments + other.moments,
+        )
+
+    def select(self, components: slice) -> "Sums":
+        parts = self.counts[components], self.tails[components], self.moments[components]
+        return Sums(self.log_likelihood, self.variance, *parts)
+
+
+def merge(parts: Sequence[Sums]) -> Sums:
+    """Add in a fixed binary tree over block numbers, whoever computed the parts.
+
+    Any aligned run of 2^k blocks is a subtree, so it may be merged where it was computed.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    half = 1 << (len(parts) - 1).bit_length() - 1
+    return merge(parts[:half]) + merge(parts[half:])
