@@ -1,0 +1,1 @@
+"""What travels between processes, and the rules of the channels and servers that carry it."""

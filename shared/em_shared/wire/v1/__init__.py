@@ -1,0 +1,1 @@
+"""Stubs of proto/multinode_em/v1, written by tools/generate_stubs.py."""
