@@ -46,8 +46,8 @@ class Piece:
 
     block: Block
     component: int | None = None
-    # (n,) each row's mixture log-density: the E-step of one component needs it, nothing else does.
-    log_totals: Array | None = None
+    # (n, g) the Scores of all components: the E-step of one component needs them for its τ.
+    log_joint: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
