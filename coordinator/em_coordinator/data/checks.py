@@ -40,7 +40,7 @@ def check_fittable(
         sample = used[np.random.default_rng(0).choice(n, size, replace=False)]
 
     if not (_ranges(rows, sample) > 0).all():
-        flat = [columns[j] for j in np.flatnonzero(~(_ranges(rows, used) > 0))]
+        flat = [columns[j] for j in np.flatnonzero(~(_ranges(rows, used) > 0)).tolist()]
         if flat:
             raise InputError(
                 f"There is nothing to fit in {listed(flat)}: constant or empty in the rows that "
@@ -124,7 +124,7 @@ def _relation(chunks: Iterator[Array], centre: Array, scale: Array) -> Integers:
         points = np.column_stack([np.ones(len(standard)), standard])
         # Scaling a whole row keeps any linear relation, and takes an outlier's leverage away.
         points /= np.abs(points).max(axis=1, keepdims=True)
-        triangle = np.linalg.qr(np.vstack([triangle, points]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, points]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     # A large offset costs digits, so an exact relation holds only to that rounding.
     rounding = np.maximum.accumulate(2 * np.finfo(float).eps * np.abs(centre) / scale)

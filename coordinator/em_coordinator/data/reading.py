@@ -1,12 +1,12 @@
-"""Read files into a data set."""
+"""The two ways to read files. The readers load on the first call, as Arrow is slow to import."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from em_coordinator.data.dataset import Classes, Dataset
+from em_coordinator.data.cytometry.steps import Steps
+from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.options import ReadOptions
 
 
@@ -15,29 +15,10 @@ def read_dataset(
     options: ReadOptions,
     progress: Callable[[int, int], None] | None = None,
 ) -> Dataset:
-    import pyarrow as pa
-    from pyarrow import csv
+    """Read files as one data set. "-" is standard input; `progress` gets bytes done and in all."""
+    from em_coordinator.data.loading import load
 
-    table = pa.concat_tables([csv.read_csv(path) for path in paths])
-    roles = options.truth, options.labels, options.init_labels
-    columns = options.columns or tuple(
-        f.name
-        for f in table.schema
-        if f.type in (pa.int64(), pa.float64())
-        and f.name not in (*roles, options.weights, *options.exclude)
-    )
-
-    def classes(name: str | None) -> Classes | None:
-        if name is None:
-            return None
-        names, codes = np.unique(table[name].to_numpy().astype(str), return_inverse=True)
-        return Classes(tuple(names.tolist()), codes)
-
-    rows = np.column_stack([table[name].to_numpy().astype(float) for name in columns])
-    truth, labels, init_labels = map(classes, roles)
-    weights = table[options.weights].to_numpy().astype(float) if options.weights else None
-    name = Path(paths[0]).stem
-    return Dataset(name, rows, columns, len(rows), None, truth, labels, init_labels, weights)
+    return load(paths, options, None, progress)
 
 
 def read_for_model(
@@ -47,4 +28,9 @@ def read_for_model(
     options: ReadOptions,
     progress: Callable[[int, int], None] | None = None,
 ) -> Dataset:
-    return read_dataset(paths, ReadOptions(columns=tuple(columns), truth=options.truth), progress)
+    """Read a model's columns, in its order and after its steps, whatever `options` says of them."""
+    from em_coordinator.data.loading import load
+
+    chosen = replace(options, columns=tuple(columns), exclude=())
+    dataset = load(paths, chosen, Steps.from_json(preprocessing), progress)
+    return replace(dataset, columns=tuple(columns))

@@ -1,0 +1,1 @@
+"""What flow cytometry adds to a table: FCS keywords, spillover and transforms."""

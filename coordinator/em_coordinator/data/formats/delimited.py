@@ -1,0 +1,120 @@
+"""CSV, TSV and whitespace tables.
+
+Arrow parses each chunk straight to floats. A chunk that it refuses is parsed again as text,
+and one with ragged lines, comments or line breaks in cells goes to Python's own reader.
+"""
+
+from array import array
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+
+import pyarrow as pa
+from pyarrow import csv
+
+from em_coordinator.data.options import ReadOptions
+from em_coordinator.data.source import Source
+from em_coordinator.data.table import Batch, Column, Piece, Table, Wanted
+from em_coordinator.data.text.columns import describe_columns
+from em_coordinator.data.text.encoding import find_encoding, utf8_reads
+from em_coordinator.data.text.layout import Layout, data_rows, find_layout, without_footer
+from em_coordinator.data.text.lines import WHITESPACE, Chunk, chunks, records, single_spaced
+from em_coordinator.data.text.numbers import NO_NUMBER, floats
+from em_coordinator.data.text.sample import Sample
+from em_coordinator.data.text.separator import find_separator, sample_records
+
+CHUNK_BYTES = 1 << 21
+_HEAD_BYTES = 1 << 17
+_PLACE = "line"
+
+
+def open_delimited(source: Source, options: ReadOptions) -> Table:
+    label = source.label
+    encoding, notes = find_encoding(source, options.encoding)
+    first_chunks = islice(chunks(utf8_reads(source, encoding, _HEAD_BYTES), label), 2)
+    head = b"".join(chunk.data for chunk in first_chunks)
+    separator = find_separator(head, options.separator, label)
+    sample = Sample.of(sample_records(head, separator), label)
+    layout = find_layout(sample, options.header_row, _PLACE, label)
+    usual_mark = "," if separator == ";" else "."
+    columns, column_notes = describe_columns(sample, layout, usual_mark, options.decimal)
+    parser = _Parser(label, separator, layout, columns)
+
+    def pieces(wanted: Wanted) -> Iterator[Piece]:
+        for chunk in chunks(utf8_reads(source, encoding, CHUNK_BYTES), label):
+            body = chunk.from_line(layout.first_line)
+            yield Piece(partial(parser.batch, body, wanted), source.share_read())
+
+    return Table(columns, pieces, _PLACE, [*notes, *layout.notes, *column_notes])
+
+
+@dataclass(frozen=True)
+class _Parser:
+    label: str
+    separator: str
+    layout: Layout
+    columns: list[Column]
+
+    def batch(self, chunk: Chunk, wanted: Wanted) -> Batch:
+        data = single_spaced(chunk.data) if self.separator == WHITESPACE else chunk.data
+        commented = b"#" in data and (data.startswith(b"#") or b"\n#" in data or b"\r#" in data)
+        if not (chunk.last or commented):
+            for typed in self._plain_columns(wanted), []:
+                with suppress(pa.ArrowInvalid):
+                    cells = self._by_arrow(data, wanted, typed)
+                    if all(len(column) == len(chunk.lines) for column in cells.values()):
+                        numbers = {j: floats(cells[j]) for j in typed}
+                        return Batch(
+                            chunk.lines,
+                            {j: numbers.get(j, cells[j]) for j in wanted.numbers},
+                            {j: cells[j] for j in wanted.texts},
+                        )
+                    break
+        return self._by_python(chunk, wanted)
+
+    def _plain_columns(self, wanted: Wanted) -> list[int]:
+        """The columns that Arrow may convert by itself. It takes one decimal mark for all."""
+        plain = [j for j in wanted.numbers if self.layout.numeric[j] and j not in wanted.texts]
+        notations = {j: self.columns[j].notation for j in plain}
+        return [
+            j for j, n in notations.items() if n.mark == notations[plain[0]].mark and not n.percent
+        ]
+
+    def _by_arrow(self, data: bytes, wanted: Wanted, typed: list[int]) -> dict[int, pa.Array]:
+        types = dict.fromkeys([*wanted.numbers, *wanted.texts], pa.string())
+        types.update(dict.fromkeys(typed, pa.float64()))
+        table = csv.read_csv(
+            pa.BufferReader(data),
+            csv.ReadOptions(
+                column_names=[str(j) for j in range(len(self.columns))],
+                block_size=len(data) + 1,
+                use_threads=False,  # the chunks are parsed side by side already
+            ),
+            csv.ParseOptions(delimiter=self.separator),
+            csv.ConvertOptions(
+                column_types={str(j): kind for j, kind in types.items()},
+                include_columns=[str(j) for j in types],
+                null_values=NO_NUMBER,
+                decimal_point=self.columns[typed[0]].notation.mark if typed else ".",
+                check_utf8=False,
+            ),
+        )
+        whole = (c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns)
+        return dict(zip(types, whole, strict=True))
+
+    def _by_python(self, chunk: Chunk, wanted: Wanted) -> Batch:
+        found = list(records(chunk.data, self.separator, chunk.lines.start, self.label))
+        body, notes = without_footer(found, self.layout, _PLACE) if chunk.last else (found, [])
+        rows = data_rows(body, self.layout, self.label)
+        cells = {
+            j: pa.array([row.cells[j] for row in rows], pa.string())
+            for j in {*wanted.numbers, *wanted.texts}
+        }
+        return Batch(
+            array("q", [row.line for row in rows]),
+            {j: cells[j] for j in wanted.numbers},
+            {j: cells[j] for j in wanted.texts},
+            notes=notes,
+        )

@@ -1,0 +1,98 @@
+"""Parquet files."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import pyarrow as pa
+from pyarrow import parquet
+
+from em_coordinator.data.limits import check_width
+from em_coordinator.data.names import distinct_names
+from em_coordinator.data.options import ReadOptions
+from em_coordinator.data.source import Source, damaged
+from em_coordinator.data.table import (
+    CELLS_IN_A_BATCH,
+    Batch,
+    Column,
+    Piece,
+    Table,
+    Wanted,
+    as_text,
+)
+from em_coordinator.data.text.numbers import Notation, floats
+from em_coordinator.data.wording import quoted
+from em_shared.arrays import Array
+from em_shared.errors import InputError
+
+
+def open_parquet(source: Source, options: ReadOptions) -> Table:
+    with _explained(source):
+        file = parquet.ParquetFile(source.stream, pre_buffer=False)
+        schema = file.schema_arrow
+    check_width(len(schema), source.label)
+    if len(set(schema.names)) < len(schema):
+        raise InputError(f"{source.label} repeats a column name. Save it with distinct names.")
+    notation = Notation(options.decimal or ".", firm=options.decimal is not None)
+    columns = [
+        Column(name, aside=_aside(field.type), notation=notation)
+        for name, field in zip(distinct_names(schema.names), schema, strict=True)
+    ]
+
+    def batch(cells: pa.RecordBatch, places: range, wanted: Wanted) -> Batch:
+        numbers = {j: _numbers(cells[schema.names[j]], columns[j]) for j in wanted.numbers}
+        texts = {j: _texts(cells[schema.names[j]], columns[j]) for j in wanted.texts}
+        return Batch(places, numbers, texts)
+
+    def pieces(wanted: Wanted) -> Iterator[Piece]:
+        names = [schema.names[j] for j in sorted({*wanted.numbers, *wanted.texts})]
+        done = 0
+        with _explained(source):
+            for cells in file.iter_batches(CELLS_IN_A_BATCH // len(names), columns=names):
+                places = range(done + 1, done + len(cells) + 1)
+                done += len(cells)
+                yield Piece(partial(batch, cells, places, wanted), done / file.metadata.num_rows)
+
+    return Table(columns, pieces)
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return bool(
+        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    )
+
+
+def _aside(kind: pa.DataType) -> str | None:
+    """Text is judged by its cells, as numbers are often stored so."""
+    if _is_number(kind) or kind in (pa.string(), pa.large_string(), pa.string_view()):
+        return None
+    if pa.types.is_temporal(kind):
+        return "dates or times"
+    return "categories" if pa.types.is_dictionary(kind) else f"of type {quoted(str(kind))}"
+
+
+def _numbers(cells: pa.Array, column: Column) -> Array | pa.Array:
+    # A decimal goes through its digits, which rounds once.
+    if pa.types.is_decimal(cells.type):
+        return floats(as_text(cells))
+    if _is_number(cells.type) or pa.types.is_boolean(cells.type):
+        return floats(cells)
+    return _texts(cells, column)
+
+
+def _texts(cells: pa.Array, column: Column) -> pa.Array:
+    try:
+        return as_text(cells)
+    except pa.ArrowException as error:
+        raise InputError(
+            f"Column {quoted(column.name)} is of type {quoted(str(cells.type))}, which holds "
+            "neither numbers nor text. Choose another column."
+        ) from error
+
+
+@contextmanager
+def _explained(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except pa.ArrowException as error:
+        raise damaged(source.label, error) from error

@@ -1,0 +1,56 @@
+"""Describe the columns of a table whose cells are text."""
+
+import re
+
+import numpy as np
+
+from em_coordinator.data.names import distinct_names, tidy
+from em_coordinator.data.table import Column
+from em_coordinator.data.text.layout import Layout
+from em_coordinator.data.text.numbers import MARKED, NUMBER, WORD, settle_notations
+from em_coordinator.data.text.sample import Sample
+from em_coordinator.data.wording import listed, quoted
+
+_DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b|\d\d?:\d\d")
+
+
+def text_reason(example: str) -> str:
+    """Why a column of such cells is left out."""
+    kind = "dates or times" if _DATE.match(example.strip()) else "text"
+    return f"{kind}, such as {quoted(example.strip())}"
+
+
+def describe_columns(
+    sample: Sample, layout: Layout, usual_mark: str, given_mark: str | None
+) -> tuple[list[Column], list[str]]:
+    """The columns, and notes on how they are read."""
+    names = layout.names
+    body = [i for i, record in enumerate(sample.records) if record.line >= layout.first_line]
+    rows = [sample.records[i].cells for i in body]
+    kinds = np.pad(sample.kinds[body], ((0, 0), (0, len(names))))[:, : len(names)]
+    notations = settle_notations(kinds, usual_mark, given_mark)
+    words = kinds == WORD
+    # Any number makes a column worth reading in full, to tell text from a stray word.
+    is_text = ~(kinds & NUMBER).any(axis=0) & (2 * words.sum(axis=0) > len(rows))
+    columns = [
+        Column(
+            name,
+            aside=text_reason(rows[np.argmax(words[:, j])][j]) if is_text[j] else None,
+            unnamed=not tidy(names[j]),
+            is_corner=j == 0 and not names[0] and any(names),
+            notation=notations[j],
+        )
+        for j, name in enumerate(distinct_names(names))
+    ]
+    marked = np.count_nonzero(kinds & MARKED, axis=0)
+    groups = {
+        "Repeated column names are told apart as {}.": [
+            c.name for c, name in zip(columns, names, strict=True) if tidy(name) not in ("", c.name)
+        ],
+        "Percentages in {} are read as fractions.": [c.name for c in columns if c.notation.percent],
+        f"Nothing proves the decimal mark in {{}}, so 1{usual_mark}234 is read as a little over 1. "
+        "If it is a thousand, give --decimal.": [
+            c.name for j, c in enumerate(columns) if marked[j] and not c.notation.firm
+        ],
+    }
+    return columns, [note.format(listed(group)) for note, group in groups.items() if group]

@@ -1,0 +1,250 @@
+"""Find the table among the titles, comments, units and totals that surround it."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from em_coordinator.data.text.lines import Record
+from em_coordinator.data.text.numbers import MISSING, NUMBER, WORD, kinds_of
+from em_coordinator.data.text.sample import Sample
+from em_coordinator.data.wording import counted, quoted
+from em_shared.arrays import Flags
+from em_shared.errors import InputError
+
+_REMARK = re.compile(r"#+(\s|$)(?<!###)|```")
+_UNIT = re.compile(
+    r"[-:=_ ]+|[(\[<].*[)\]>]|.*[%°/²³].*|(?i:units?|counts?|years?|days?|hours?|mins?|secs?)"
+    r"|[kcdmµμunpfMG]?(m|g|s|l|L|V|A|W|J|N|Pa|Hz|mol|M)|h|yr|in|ft|lbs?|oz|K|ppm|deg|rad|bpm|mmHg"
+)
+_SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average|median|stdev|std\.? ?dev):?")
+_YEARS = range(1800, 2200)
+_LONGEST_FOOTER = 20  # records
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    names: list[str]  # one for each column; empty where the file gives none
+    first_line: int  # of the data
+    numeric: Flags  # (columns,) mostly numbers in the sample
+    notes: list[str]
+
+
+def find_layout(sample: Sample, header_row: int | None, place: str, label: str) -> Layout:
+    """`place` is the word for a line in messages."""
+    records, width = sample.records, sample.width
+    if not sample.kinds.any():
+        raise InputError(f"There is no data in {label}: it is empty. Export it again.")
+    numeric = sample.numbers[sample.typical].sum(axis=0) > sample.words[sample.typical].sum(axis=0)
+    if not numeric.any():
+        numeric = sample.numbers[sample.typical].any(axis=0)
+    header = _header(sample, numeric, header_row, place, label)
+
+    if header is None:
+        names, start = [""] * width, _first_data_row(sample, numeric)
+        notes = [f"There are no column names in {label}, so they are V1, V2 and so on."]
+    else:
+        names, start, notes = _names(sample, header), header + 1, []
+        while start < len(records) and (
+            not sample.kinds[start].any() or (start <= header + 2 and _is_units(sample, start))
+        ):
+            start += 1
+        if sample.numbers[header].any() and header_row is None:
+            notes.append(
+                f"The numbers in {place} {records[header].line} are read as column names. "
+                "If they are data, give --header-row 0."
+            )
+    skipped = [records[i] for i in range(start) if i != header and sample.kinds[i].any()]
+    notes += _skipped(skipped, "above", place)
+    first_line = records[start].line if start < len(records) else records[-1].line + 1
+    numeric = np.append(numeric, np.zeros(len(names), bool))[: len(names)]
+    return Layout(names, first_line, numeric, notes)
+
+
+def _header(
+    sample: Sample, numeric: Flags, header_row: int | None, place: str, label: str
+) -> int | None:
+    """The record that holds the column names."""
+    lines = [record.line for record in sample.records]
+    if header_row == 0:
+        return None
+    if header_row is not None:
+        if header_row not in lines:
+            raise InputError(
+                f"There are no column names in {place} {header_row:,} of {label}. "
+                "Correct --header-row."
+            )
+        return lines.index(header_row)
+    filled = np.count_nonzero(sample.kinds[:, : sample.width], axis=1)
+    if not numeric.any():
+        return int(np.argmax(filled))
+
+    has_number, has_word = (
+        cells[:, numeric].any(axis=1) for cells in (sample.numbers, sample.words)
+    )
+    # Details such as "Rows,150" hold numbers too, but are narrower than the data.
+    solid = has_number & ~has_word & (filled >= np.median(filled[sample.typical]))
+    end = next((i for i in np.flatnonzero(solid) if not _is_detail(sample.records[i])), len(lines))
+    last_numeric = np.flatnonzero(numeric)[-1]
+    best: int | None = None
+    best_rank = False, 0
+    worded = np.flatnonzero((has_word | (sample.lengths < sample.width)) & ~has_number)
+    for i in worded[worded < end].tolist():
+        record, names = sample.records[i], _names(sample, i)
+        remark = _is_detail(record) and record.cells[0].strip() != "#"
+        rank = not remark, sum(map(bool, names[: sample.width]))
+        # A title fills one cell, and a remark gives names only if it has one for each column.
+        if (rank[1] < 2 and not "".join(names[last_numeric : last_numeric + 1])) or (
+            remark and (rank[1] != sample.width or len(names) != sample.width or "`" in names[0])
+        ):
+            continue
+        if best is not None and best_rank[0] and rank <= best_rank:
+            # With a single numeric column, a word below the name is a stray cell.
+            stray = numeric.sum() == 1 and record.line == lines[best] + 1
+            if _is_units(sample, i) or (stray and not _is_title(sample.records[best])):
+                continue
+        if rank >= best_rank:
+            best, best_rank = i, rank
+    if best is not None and best_rank[0]:
+        return best
+    first = _first_data_row(sample, numeric)
+    return first if _numbers_are_names(sample, first, numeric) else best
+
+
+def _names(sample: Sample, header: int) -> list[str]:
+    names = [cell.strip() for cell in sample.records[header].cells]
+    if names[0] == "#" and len(names) > sample.width:
+        del names[0]
+    names[0] = re.sub(r"^#+\s*(?=\S)", "", names[0])
+    if len(names) < sample.width and not sample.kinds[sample.typical, len(names) :].any():
+        return names + [""] * (sample.width - len(names))
+    if len(names) == sample.width - 1:
+        # R writes no name above its row names.
+        firsts = [sample.records[i].cells[0] for i in sample.typical]
+        if len(set(firsts)) == len(firsts) and not any(re.match(r"-?\d*[.,]", c) for c in firsts):
+            return ["", *names]
+    return names
+
+
+def _is_detail(record: Record) -> bool:
+    first = record.cells[0].strip()
+    return first.endswith(":") or first.startswith(("sep=", "```")) or is_remark(record, None)
+
+
+def _is_title(record: Record) -> bool:
+    return len(record.cells[0].split()) > 2
+
+
+def _is_units(sample: Sample, row: int) -> bool:
+    cells = [cell.strip() for cell in sample.records[row].cells if cell.strip()]
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+    holes = (sample.kinds[row] <= MISSING).all() and not re.fullmatch("-+", "".join(cells))
+    # A lone dash below the name of a lone column is a missing value.
+    return 2 * units > len(cells) and not (sample.numbers[row].any() or holes or cells == ["-"])
+
+
+def _first_data_row(sample: Sample, numeric: Flags) -> int:
+    """In a table without names: the first record that has a number, or a hole, in its place."""
+    kinds = sample.kinds[:, numeric]
+    holes = (kinds <= MISSING).all(axis=1) & (kinds == MISSING).any(axis=1)
+    rows = np.flatnonzero((kinds & NUMBER).any(axis=1) | (holes & (sample.lengths == sample.width)))
+    return next((int(i) for i in rows if not _is_detail(sample.records[i])), 0)
+
+
+def _numbers_are_names(sample: Sample, row: int, numeric: Flags) -> bool:
+    """Whether whole numbers such as years, or pandas' 0, 1, 2, head columns of other numbers."""
+    columns = np.flatnonzero(sample.numbers[row] & numeric)
+    below = [r.cells for r in sample.records[row + 1 :] if len(r.cells) > columns.max(initial=0)]
+    cells = [sample.records[row].cells[j].strip() for j in columns]
+    if len(below) < 2 or not cells or not all(re.fullmatch(r"[0-9]{1,9}", c) for c in cells):
+        return False
+    values = [int(cell) for cell in cells]
+    steps = set(np.diff(values).tolist())
+    if not (
+        (sample.words[row] & numeric).any()
+        or (len(values) > 1 and values == list(range(len(values))))
+        or (len(steps) == 1 and 0 not in steps and (len(values) > 3 or values[0] in _YEARS))
+    ):
+        return False
+    for j, value in zip(columns, values, strict=True):
+        whole = [int(r[j]) for r in below if re.fullmatch(r"\s*-?[0-9]{1,18}\s*", r[j])]
+        if 2 * len(whole) < len(below) or not min(whole) - 1 <= value <= max(whole) + 1:
+            return True
+    return False
+
+
+def is_remark(record: Record, width: int | None) -> bool:
+    """A comment. "#N/A" and "#12" are cells, if they begin a record of the table's width."""
+    first = record.cells[0].strip()
+    return bool(_REMARK.match(first)) or (
+        first.startswith("#")
+        and len(record.cells) != width
+        and not re.match(r"#(\d|[A-Z/0]+[!?]?$)", first)
+    )
+
+
+def data_rows(records: Iterable[Record], layout: Layout, label: str) -> list[Record]:
+    """The records that are not comments, each with one cell for each column."""
+    width = len(layout.names)
+    # A row may stop early only where that cannot hide a number in the wrong column.
+    fewest = np.flatnonzero(layout.numeric).max(initial=0) + 1
+    rows = []
+    for record in records:
+        line, cells = record
+        if ("#" in cells[0] or "`" in cells[0]) and is_remark(record, width):
+            continue
+        if len(cells) != width:
+            if not "".join(cells).strip():
+                continue
+            if len(cells) < fewest or "".join(cells[width:]).strip():
+                raise InputError(
+                    f"Line {line:,} of {label} has {counted(len(cells), 'cell')}, but the table "
+                    f"has {counted(width, 'column')}. It begins with {quoted(cells[0])}. Correct "
+                    "the line, and put quotes around a cell that holds the separator. If the "
+                    "table is misjudged, give --separator or --header-row."
+                )
+            record = Record(line, (cells + [""] * width)[:width])
+        rows.append(record)
+    return rows
+
+
+def without_footer(
+    records: Sequence[Record], layout: Layout, place: str
+) -> tuple[Sequence[Record], list[str]]:
+    """Take blank rows, lines of prose and totals off the end. It also gives a note on them."""
+    end = len(records)
+    while end and not "".join(records[end - 1].cells).strip():
+        end -= 1
+    last = end
+    while end > max(last - _LONGEST_FOOTER, 0) and _is_footer(records[end - 1], layout):
+        end -= 1
+    if end <= max(last - _LONGEST_FOOTER, 0):
+        end = last  # so many of them are the data itself
+    footer = [record for record in records[end:last] if "".join(record.cells).strip()]
+    return records[:end], _skipped(footer, "below", place)
+
+
+def _is_footer(record: Record, layout: Layout) -> bool:
+    width = len(layout.names)
+    cells = [cell.strip() for cell in record.cells if cell.strip()]
+    if not cells or is_remark(record, width):
+        return True
+    if width == 1 or kinds_of(pa.array(cells[:1]))[0] != WORD:
+        return False
+    # A lone word may be the name of a row that has no numbers.
+    prose = len(record.cells) != width or (len(cells) == 1 and len(cells[0].split()) > 2)
+    worded = not (kinds_of(pa.array(cells)) & NUMBER).any() or cells[0].endswith(":")
+    in_numbers = layout.numeric[0] and len(cells) == 1 and cells[0] == record.cells[0].strip()
+    return bool((prose and worded) or in_numbers or _SUMMARY.fullmatch(cells[0]))
+
+
+def _skipped(records: Sequence[Record], side: str, place: str) -> list[str]:
+    if not records:
+        return []
+    text = " ".join(cell.strip() for cell in records[0].cells if cell.strip())
+    return [
+        f"Skipped {counted(len(records), place)} {side} the data, from {place} "
+        f"{records[0].line:,}: {quoted(text)}."
+    ]

@@ -1,0 +1,63 @@
+"""Work out what separates the cells of a text table."""
+
+import re
+from contextlib import suppress
+from itertools import islice, takewhile
+
+import numpy as np
+
+from em_coordinator.data.text.lines import WHITESPACE, Record, records
+from em_coordinator.data.text.sample import Sample
+from em_shared.errors import InputError
+
+ONE_COLUMN = "\x1f"  # a separator that text does not hold
+# Ties go to the earlier, which is the less likely to be part of a number or a text.
+_CANDIDATES = "\t", ";", "|", ",", WHITESPACE, ONE_COLUMN
+_BY_NAME = {"tab": "\t", "\\t": "\t", "space": WHITESPACE}
+_RECORDS = 400
+
+
+def find_separator(head: bytes, given: str | None, label: str) -> str:
+    if given is not None:
+        separator = _BY_NAME.get(given.lower(), given)
+        if not re.fullmatch(r"[\t !#-/:-@\[-`{-~]", separator):
+            raise InputError(f"--separator is {given!r}. Give one punctuation mark, tab or space.")
+        return separator
+    if declared := re.match(rb'"?sep=([\t ,;|:])"?[\r\n]', head):  # Excel's own hint
+        return declared[1].decode()
+    scores = {}
+    for separator in _CANDIDATES:
+        if separator.encode() in head or separator == ONE_COLUMN:
+            scores[separator] = _score(sample_records(head, separator, _RECORDS), separator, label)
+    return max(scores, key=scores.__getitem__)
+
+
+def sample_records(head: bytes, separator: str, most: int | None = None) -> list[Record]:
+    """The records before any broken quote, which the reading proper reports."""
+    found: list[Record] = []
+    with suppress(InputError):
+        for record in islice(records(head, separator, 1, ""), most):
+            found.append(record)
+    return found
+
+
+def _score(found: list[Record], separator: str, label: str) -> tuple[float, ...]:
+    """How much the split looks like a table of numbers, most telling sign first."""
+    sample = Sample.of(found, label)
+    typical, width = sample.typical, sample.width
+    if not len(typical) or (width == 1 and separator != ONE_COLUMN):
+        return False, width
+    # A wrong separator finds numbers in a title or in a few odd rows only.
+    table = (sample.lengths == width) & sample.numbers.any(axis=1)
+    later = np.arange(len(found)) >= np.argmax(table)
+    regular = np.count_nonzero(table) >= np.count_nonzero(later & sample.kinds.any(axis=1)) / 2
+    above = takewhile(lambda row: not table[row], range(len(found)))
+    headed = any(
+        sample.lengths[row] == width and not found[row].cells[0].startswith("#") for row in above
+    )
+    # "1,5;2,5" cut at commas leaves "5;2", which is neither a number nor a word.
+    fragments = sum(
+        not re.search(r"[^\W\d]", found[typical[row]].cells[j])
+        for row, j in np.argwhere(sample.words[typical]).tolist()
+    )
+    return True, bool(regular), headed, -fragments / len(typical)
