@@ -15,7 +15,9 @@ def _file(flag: str, purpose: str) -> object:
 
 
 def _port(flag: str, purpose: str) -> object:
-    return typer.Option(flag, help=purpose, min=0, max=65535, rich_help_panel=_SERVER)
+    return typer.Option(
+        flag, help=purpose, metavar="PORT", min=0, max=65535, rich_help_panel=_SERVER
+    )
 
 
 TokenFile = Annotated[
@@ -58,6 +60,7 @@ DrainSeconds = Annotated[
         "--drain-seconds",
         min=0,
         max=86400,
+        metavar="SECONDS",
         help="How long running calls may go on after SIGTERM.",
         rich_help_panel=_SERVER,
     ),

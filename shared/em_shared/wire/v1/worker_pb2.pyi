@@ -146,33 +146,33 @@ class Piece(_message.Message):
 
     BLOCK_FIELD_NUMBER: _builtins.int
     COMPONENT_FIELD_NUMBER: _builtins.int
-    LOG_TOTALS_FIELD_NUMBER: _builtins.int
+    LOG_JOINT_FIELD_NUMBER: _builtins.int
     block: _builtins.bytes
     """A digest."""
     component: _builtins.int
     @_builtins.property
-    def log_totals(self) -> _model_pb2.Doubles:
-        """(n) each row's mixture log-density, which the E-step of one component needs."""
+    def log_joint(self) -> _model_pb2.Doubles:
+        """(n, g) the Scores.log_joint of all components, which the E-step of one component needs."""
 
     def __init__(
         self,
         *,
         block: _builtins.bytes = ...,
         component: _builtins.int | None = ...,
-        log_totals: _model_pb2.Doubles | None = ...,
+        log_joint: _model_pb2.Doubles | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_component", b"_component", "_log_totals", b"_log_totals", "component", b"component", "log_totals", b"log_totals"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_component", b"_component", "_log_joint", b"_log_joint", "component", b"component", "log_joint", b"log_joint"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_component", b"_component", "_log_totals", b"_log_totals", "block", b"block", "component", b"component", "log_totals", b"log_totals"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_component", b"_component", "_log_joint", b"_log_joint", "block", b"block", "component", b"component", "log_joint", b"log_joint"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__component: _TypeAlias = _typing.Literal["component"]  # noqa: Y015
     _WhichOneofArgType__component: _TypeAlias = _typing.Literal["_component", b"_component"]  # noqa: Y015
-    _WhichOneofReturnType__log_totals: _TypeAlias = _typing.Literal["log_totals"]  # noqa: Y015
-    _WhichOneofArgType__log_totals: _TypeAlias = _typing.Literal["_log_totals", b"_log_totals"]  # noqa: Y015
+    _WhichOneofReturnType__log_joint: _TypeAlias = _typing.Literal["log_joint"]  # noqa: Y015
+    _WhichOneofArgType__log_joint: _TypeAlias = _typing.Literal["_log_joint", b"_log_joint"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__component) -> _WhichOneofReturnType__component | None: ...
     @_typing.overload
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__log_totals) -> _WhichOneofReturnType__log_totals | None: ...
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__log_joint) -> _WhichOneofReturnType__log_joint | None: ...
 
 Global___Piece: _TypeAlias = Piece  # noqa: Y015
 

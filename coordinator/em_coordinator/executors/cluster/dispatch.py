@@ -1,0 +1,319 @@
+"""One `map`: send the items out, and keep at it until each has exactly one outcome.
+
+It runs on the caller's thread, and sleeps until a call ends, the roster changes or a call is
+overdue. Every item without an outcome is either waiting, or in one call that is not `repeated`.
+"""
+
+import contextlib
+import math
+import queue
+import time
+from collections import Counter
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from functools import partial
+from statistics import median
+from typing import Any
+
+import grpc
+
+from em_coordinator.executors.cluster.demand import Batch, Demand
+from em_coordinator.executors.cluster.plan import Offer, assign
+from em_coordinator.executors.cluster.remote import Kind, RemoteWorker, Trouble
+from em_coordinator.executors.cluster.roster import Roster
+from em_shared.errors import DegenerateError, InputError, UnavailableError
+from em_shared.wire import codec
+from em_shared.wire.limits import MIB
+from em_shared.wire.rpcs import footprint
+
+# An item that has been in this many failed calls is probably what makes them fail.
+MAX_FAILURES = 6
+# A call is overdue after the grace plus this many times its expected length. Scheduling noise
+# stays well inside both.
+_GRACE_SECONDS = 0.5
+_OVERDUE_FACTOR = 3
+_UNMEASURED_SECONDS = 2.0  # the expected length of a call when nothing like it has been timed
+_SLOW_LINK_BYTES_PER_SECOND = 20 * MIB
+_MAX_SLEEP_SECONDS = 1.0  # on Windows, Ctrl-C does not end a wait
+
+
+@dataclass(eq=False)
+class _Call:
+    worker: RemoteWorker
+    batch: Batch
+    future: Any
+    sent_at: float
+    was_warm: bool
+    ended_at: float = math.inf
+    repeated: bool = False  # its items have been handed out again
+
+
+class Dispatch:
+    def __init__(
+        self, demand: Demand, roster: Roster, header: codec.Fields, wait_seconds: float
+    ) -> None:
+        self._demand, self._roster, self._header = demand, roster, header
+        self._wait_seconds = wait_seconds
+        self._outcomes: dict[int, Any] = {}
+        self._unplaced = list(range(len(demand.items)))
+        self._queues: dict[RemoteWorker, list[int]] = {}
+        self._calls: list[_Call] = []
+        self._events: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
+        self._failures: Counter[int] = Counter()
+        self._stalled_since: float | None = None
+        self._longest_seconds = 0.0
+
+    def run(self) -> list[Any]:
+        self._roster.listeners.add(self._wake)
+        try:
+            while len(self._outcomes) < len(self._demand.items):
+                self._step()
+        finally:
+            self._roster.listeners.discard(self._wake)
+            for call in list(self._calls):
+                self._cancel(call)
+        outcomes = [self._outcomes[number] for number in range(len(self._demand.items))]
+        for outcome in outcomes:
+            if isinstance(outcome, DegenerateError):
+                raise outcome
+        return outcomes
+
+    def _wake(self) -> None:
+        self._events.put(None)
+
+    def _step(self) -> None:
+        if self._roster.closed:
+            raise CancelledError("The executor is closed.")
+        usable = self._roster.usable
+        wake_at = self._repeat_overdue(usable)
+        self._hand_out(usable)
+        now = time.perf_counter()
+        if self._calls:
+            # A call that has only just left was not seen above.
+            soonest = [at for call in self._calls if (at := call.sent_at + _GRACE_SECONDS) > now]
+            wake_at = min([wake_at, *soonest])
+        else:
+            wake_at = self._endure_stall(now)
+        with contextlib.suppress(queue.Empty):
+            call = self._events.get(timeout=min(max(wake_at - now, 0), _MAX_SLEEP_SECONDS))
+            if call in self._calls and not self._roster.closed:
+                self._receive(call)
+
+    def _endure_stall(self, now: float) -> float:
+        if self._stalled_since is None:
+            self._stalled_since = now
+        if now - self._stalled_since >= self._wait_seconds and not self._roster.closed:
+            raise self._roster.unavailable()
+        return self._stalled_since + self._wait_seconds
+
+    def _hand_out(self, usable: tuple[RemoteWorker, ...]) -> None:
+        if not self._unplaced and not any(self._queues.values()):
+            return
+        lagging = {call.worker for call in self._calls if call.repeated}
+        workers = [worker for worker in usable if worker not in lagging]
+        stranded = any(queued and w not in workers for w, queued in self._queues.items())
+        starved = any(self._has_room(w) and not self._queues.get(w) for w in workers)
+        if workers and (self._unplaced or stranded or starved):
+            self._plan(workers)
+        for worker in workers:
+            while self._queues.get(worker) and self._has_room(worker):
+                self._send(worker)
+
+    def _has_room(self, worker: RemoteWorker) -> bool:
+        if self._demand.uneven and worker.open_calls < worker.threads:
+            return True
+        return all(call.worker is not worker for call in self._calls)
+
+    def _plan(self, workers: list[RemoteWorker]) -> None:
+        """Share out again every item that has not left yet."""
+        demand = self._demand
+        queued = [number for numbers in self._queues.values() for number in numbers]
+        numbers = sorted(set(self._unplaced + queued) - self._outcomes.keys())
+        costs = [demand.needs[number].cost for number in numbers]
+        # Uneven items share one small block, which is no reason to wait for a busy worker.
+        digests = [None if demand.uneven else demand.digests[number] for number in numbers]
+        shares = assign(costs, digests, self._offers(workers))
+        self._unplaced = []
+        self._queues = {
+            worker: [numbers[position] for position in share]
+            for worker, share in zip(workers, shares, strict=True)
+        }
+
+    def _offers(self, workers: list[RemoteWorker]) -> list[Offer]:
+        now = time.perf_counter()
+        rates = [worker.pace.rate(self._demand.workload, now) for worker in workers]
+        # A worker without a recent measurement gets the benefit of the doubt, and so a new one.
+        typical = median([rate for rate in rates if rate] or [1.0])
+        nearest = min(worker.pace.latency_seconds for worker in workers)
+        backlogs = dict.fromkeys(workers, 0.0)
+        for call in self._calls:
+            if call.worker in backlogs:
+                backlogs[call.worker] += self._demand.span(call.batch.numbers, 1)
+        return [
+            Offer(
+                worker.threads,
+                rate or typical,
+                # Counting open calls spreads the small maps that other threads make meanwhile.
+                (worker.pace.latency_seconds if rate else nearest) * (1 + worker.open_calls),
+                backlogs[worker],
+                worker.holds,
+            )
+            for worker, rate in zip(workers, rates, strict=True)
+        ]
+
+    def _send(self, worker: RemoteWorker) -> None:
+        queued = self._queues[worker]
+        batch = self._demand.next_batch(queued, worker.holds)
+        del queued[: len(batch.numbers)]
+        request = self._demand.request(batch, self._header)
+        try:
+            future = worker.call(self._demand.rpc.name, request)
+        except ValueError:  # the worker has been closed since it was chosen
+            self._unplaced += batch.numbers
+            self._wake()
+            return
+        call = _Call(worker, batch, future, time.perf_counter(), worker.warm)
+        self._calls.append(call)
+        # The callback is not given `self`, whose items and outcomes a cycle would keep in memory.
+        future.add_done_callback(partial(_note_end, call, self._events))
+        if batch.carried:
+            sent_bytes = sum(block.rows.nbytes for block in batch.carried.values())
+            worker.count(blocks_sent=len(batch.carried), bytes_sent=sent_bytes)
+
+    def _receive(self, call: _Call) -> None:
+        future = self._retire(call)
+        try:
+            response = future.result()
+            outcomes = self._demand.outcomes(call.batch, response)
+        except grpc.RpcError as error:
+            self._recover(call, error)
+        except grpc.FutureCancelledError:
+            self._requeue(call, call.batch.numbers)
+        except InputError as fault:
+            call.worker.distrust(str(fault))
+            self._count_failure(call, f"Its reply is unsound: {fault}.")
+        else:
+            self._accept(call, outcomes, response.seconds)
+
+    def _accept(self, call: _Call, outcomes: list[Any], seconds: float) -> None:
+        demand, worker = self._demand, call.worker
+        self._stalled_since = None
+        done, missed = [], []
+        for number, outcome in zip(call.batch.numbers, outcomes, strict=True):
+            if isinstance(outcome, codec.MissingBlockError):
+                worker.forget(outcome.digest)
+                missed.append(number)
+            else:
+                # A repeated item may be answered twice. The first answer is the only one kept.
+                self._outcomes.setdefault(number, outcome)
+                done.append(number)
+        self._requeue(call, missed)
+        worker.remember(block for n in done if (block := demand.needs[n].block) is not None)
+        worker.count(seconds, items=len(done))
+        if done and call.was_warm and not any(isinstance(o, DegenerateError) for o in outcomes):
+            self._measure(call, done, seconds)
+        for other in list(self._calls):
+            if all(number in self._outcomes for number in other.batch.numbers):
+                self._abandon(other)
+
+    def _measure(self, call: _Call, done: list[int], seconds: float) -> None:
+        demand, pace = self._demand, call.worker.pace
+        elapsed = call.ended_at - call.sent_at
+        self._longest_seconds = max(self._longest_seconds, elapsed)
+        if not demand.uneven:
+            span = demand.span(done, call.worker.threads)
+            pace.record(demand.workload, span, seconds, call.ended_at)
+        if call.batch.size_bytes < MIB:
+            pace.record_latency(max(0.0, elapsed - seconds))
+
+    def _recover(self, call: _Call, error: grpc.RpcError) -> None:
+        trouble = Trouble.of(error)
+        if error.code() is grpc.StatusCode.INVALID_ARGUMENT:
+            raise InputError(
+                f"Worker {call.worker} refuses a call of {self._demand.rpc.name}: "
+                f"{trouble.reason}. Fit a smaller model, or fit without --workers."
+            ) from None
+        call.worker.set_aside(trouble)
+        if trouble.kind is Kind.BUSY:
+            self._requeue(call, call.batch.numbers)  # bounded by the wait, which keeps running
+        else:
+            self._count_failure(call, trouble.reason)
+
+    def _count_failure(self, call: _Call, reason: str) -> None:
+        self._stalled_since = None
+        call.worker.count(failures=1)
+        unfinished = [number for number in call.batch.numbers if number not in self._outcomes]
+        self._failures.update(unfinished)
+        if any(self._failures[number] >= MAX_FAILURES for number in unfinished):
+            raise UnavailableError(
+                f"An item of {self._demand.rpc.name} has failed {MAX_FAILURES} times, last on "
+                f"worker {call.worker}: {reason}\nSee the workers' logs. If they run out of "
+                "memory, raise --blocks or lower their --cache-mib."
+            )
+        self._requeue(call, unfinished)
+
+    def _requeue(self, call: _Call, numbers: list[int]) -> None:
+        if not call.repeated:
+            self._unplaced += numbers
+
+    def _repeat_overdue(self, usable: tuple[RemoteWorker, ...]) -> float:
+        """Hand out again the items of overdue calls. Returns when the next one falls due."""
+        now, next_due = time.perf_counter(), math.inf
+        old = [c for c in self._calls if not c.repeated and now >= c.sent_at + _GRACE_SECONDS]
+        busy = {call.worker for call in self._calls}
+        idle = [worker for worker in usable if worker not in busy]
+        for call in old if idle else ():
+            due = call.sent_at + _GRACE_SECONDS + _OVERDUE_FACTOR * self._expected(call, idle)
+            if now >= due:
+                self._requeue(call, call.batch.numbers)
+                call.repeated = True
+            else:
+                next_due = min(next_due, due)
+        return next_due
+
+    def _expected(self, call: _Call, idle: list[RemoteWorker]) -> float:
+        """Seconds that the call should take, or that repeating it would if that is more."""
+        demand, numbers = self._demand, call.batch.numbers
+        if demand.uneven:
+            # The first to end may be those that failed at once, which say nothing of the rest.
+            informed = self._longest_seconds and 2 * len(self._outcomes) > len(demand.items)
+            return self._longest_seconds if informed else math.inf
+
+        def seconds_on(worker: RemoteWorker) -> float | None:
+            rate = worker.pace.last_rate(demand.workload)
+            return None if rate is None else rate * demand.span(numbers, worker.threads)
+
+        elsewhere = [seconds for worker in idle if (seconds := seconds_on(worker)) is not None]
+        seconds = max(seconds_on(call.worker) or 0.0, min(elsewhere, default=0.0))
+        lacking = {
+            block.digest: footprint(block)
+            for number in numbers
+            if (block := demand.needs[number].block) is not None
+            and not any(worker.holds(block.digest) for worker in idle)
+        }
+        transfer = max(call.batch.size_bytes, sum(lacking.values())) / _SLOW_LINK_BYTES_PER_SECOND
+        return (seconds or _UNMEASURED_SECONDS) + transfer + call.worker.pace.latency_seconds
+
+    def _abandon(self, call: _Call) -> None:
+        """Cancel a call whose items others have finished."""
+        self._cancel(call)
+        if call.repeated:
+            call.worker.count(outrun=1)
+            if not self._demand.uneven:
+                now = time.perf_counter()
+                span = self._demand.span(call.batch.numbers, call.worker.threads)
+                call.worker.pace.record_outrun(self._demand.workload, span, now - call.sent_at, now)
+
+    def _cancel(self, call: _Call) -> None:
+        self._retire(call).cancel()
+
+    def _retire(self, call: _Call) -> Any:
+        self._calls.remove(call)
+        call.worker.end_call()
+        future, call.future = call.future, None
+        return future
+
+
+def _note_end(call: _Call, events: "queue.SimpleQueue[_Call | None]", _future: object) -> None:
+    call.ended_at = time.perf_counter()
+    events.put(call)

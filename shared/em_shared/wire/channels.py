@@ -1,0 +1,86 @@
+"""The one factory of channels, and the words for a call that failed."""
+
+from urllib.parse import quote
+
+import grpc
+
+from em_shared.wire.access import TOKEN_HEADER, token_header
+from em_shared.wire.addresses import Address
+from em_shared.wire.credentials import Credentials
+from em_shared.wire.limits import MAX_MESSAGE_BYTES
+
+Metadata = tuple[tuple[str, str], ...]
+
+# A silent peer is given up within their sum. The peer's gRPC core answers pings without the GIL,
+# so a call that is merely long is never cut off, and calls need no deadline.
+PING_INTERVAL_MS = 2000
+PING_TIMEOUT_MS = 5000
+
+_OPTIONS: dict[str, int | str] = {
+    "grpc.max_send_message_length": MAX_MESSAGE_BYTES,
+    "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
+    "grpc.keepalive_time_ms": PING_INTERVAL_MS,
+    "grpc.keepalive_timeout_ms": PING_TIMEOUT_MS,
+    "grpc.http2.ping_timeout_ms": PING_TIMEOUT_MS,
+    "grpc.http2.max_pings_without_data": 0,
+    "grpc.initial_reconnect_backoff_ms": 200,
+    "grpc.max_reconnect_backoff_ms": 1000,
+    "grpc.min_reconnect_backoff_ms": PING_TIMEOUT_MS,  # despite its name, the time to connect
+    "grpc.enable_http_proxy": 0,
+    # The caller decides what to repeat and where. gRPC's retries would keep a copy of each request.
+    "grpc.enable_retries": 0,
+    # Otherwise the channels of a process share connections, and with them their failures.
+    "grpc.use_local_subchannel_pool": 1,
+}
+
+
+def open_channel(address: Address, credentials: Credentials, name: str) -> grpc.Channel:
+    """A channel to one IP address. With TLS, the certificate there must be made out to `name`."""
+    credentials.check_for_client()
+    target = f"{'ipv6' if address.is_ipv6 else 'ipv4'}:{quote(str(address), safe=':[]')}"
+    if credentials.authority is None:
+        return grpc.insecure_channel(target, list(_OPTIONS.items()))
+    tls = grpc.ssl_channel_credentials(
+        credentials.authority, credentials.key, credentials.certificate
+    )
+    authority = str(Address(name, address.port))
+    options = {**_OPTIONS, "grpc.ssl_target_name_override": authority}
+    return grpc.secure_channel(target, tls, list(options.items()))
+
+
+def call_metadata(credentials: Credentials) -> Metadata:
+    """What every call must carry. gRPC's own call credentials refuse to work without TLS."""
+    return () if credentials.token is None else ((TOKEN_HEADER, token_header(credentials.token)),)
+
+
+def explain(error: grpc.RpcError) -> str:
+    """Why a call failed, and what to try, in a sentence or two."""
+    code, details = error.code(), error.details() or ""
+    if code is grpc.StatusCode.DEADLINE_EXCEEDED:
+        return "It does not answer. Check that it is running and that its port is open."
+    if code is grpc.StatusCode.UNIMPLEMENTED:
+        return "It is another kind of server, or of another version. Check the port."
+    if code is grpc.StatusCode.CANCELLED:
+        return "It is shutting down."
+    if code is not grpc.StatusCode.UNAVAILABLE:
+        return printable(details or code.name)
+    # gRPC's own account is long, and ends with the part that tells.
+    cause = printable(details.rpartition("last error: ")[2].removeprefix("UNKNOWN: "))
+    lower = cause.lower()
+    if "refused" in lower:
+        return "The connection is refused. Check that it is running, and the port."
+    if "ping timeout" in lower or "keepalive" in lower:
+        return "It stopped answering. Check its machine and the network."
+    if any(word in lower for word in ("ssl", "tls", "certificate", "verification")):
+        return f"TLS fails ({cause}). Check --tls-ca, and the name in the server's certificate."
+    if details.startswith("failed to connect"):
+        return (
+            f"The connection fails ({cause}). Check the network, and that both sides agree on "
+            "TLS (--tls-ca, --tls-cert, --tls-key)."
+        )
+    return f"The connection is lost ({cause})."
+
+
+def printable(text: str, limit: int = 400) -> str:
+    """A peer's words, made safe for a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text[:limit])

@@ -1,0 +1,61 @@
+"""Standard gRPC health, on threads of its own so that a check never queues behind work."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+from typing import Any, cast
+
+import grpc
+from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+
+_Status = health_pb2.HealthCheckResponse
+
+
+class Health:
+    """NOT_SERVING until `set_serving`, and again from `shut_down` on."""
+
+    def __init__(self, service: str) -> None:
+        self._names = health.OVERALL_HEALTH, service
+        self._servicer = health.HealthServicer()
+        self._watches: set[grpc.ServicerContext] = set()
+        self._lock = threading.Lock()
+        self.pool = ThreadPoolExecutor(4, "em-health")
+        for name in self._names:
+            self._servicer.set(name, _Status.NOT_SERVING)
+
+    def add_to(self, server: grpc.Server) -> None:
+        def check(request: Any, context: grpc.ServicerContext) -> Any:
+            return self._servicer.Check(request, context)
+
+        def watch(request: Any, context: grpc.ServicerContext, send: Any) -> None:
+            with self._lock:
+                self._watches.add(context)
+            if not context.add_callback(lambda: self._forget(context)):
+                self._forget(context)
+            self._servicer.Watch(request, context, send)
+
+        def decline(_request: Any, context: grpc.ServicerContext) -> None:
+            context.abort(grpc.StatusCode.UNIMPLEMENTED, "Use Check or Watch.")
+
+        # gRPC reads these attributes from a handler. A non-blocking one holds no thread.
+        for handler in check, watch, decline:
+            vars(handler)["experimental_thread_pool"] = self.pool
+        vars(watch)["experimental_non_blocking"] = True
+        servicer = cast(Any, SimpleNamespace(Check=check, Watch=watch, List=decline))
+        health_pb2_grpc.add_HealthServicer_to_server(servicer, server)
+
+    def set_serving(self) -> None:
+        for name in self._names:
+            self._servicer.set(name, _Status.SERVING)
+
+    def shut_down(self) -> None:
+        """Also ends every watch: it never ends by itself, and a drain waits for all calls."""
+        self._servicer.enter_graceful_shutdown()
+        with self._lock:
+            watches = list(self._watches)
+        for context in watches:
+            context.cancel()
+
+    def _forget(self, context: grpc.ServicerContext) -> None:
+        with self._lock:
+            self._watches.discard(context)

@@ -1,0 +1,106 @@
+"""The table that ties each job to its RPC. The worker and the coordinator both work from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from em_shared.block import Block
+from em_shared.mixture import Mixture
+from em_shared.steps.jobs import Entrant, EStep, Finish, MStep, Part, Piece, Score, Scores, Start
+from em_shared.sums import Sums
+from em_shared.wire import validation
+from em_shared.wire.v1 import worker_pb2
+
+# Raise it whenever a message, or what a job computes from one, changes its meaning.
+PROTOCOL = 1
+WORKER_SERVICE = worker_pb2.DESCRIPTOR.services_by_name["WorkerService"].full_name
+
+
+@dataclass(frozen=True)
+class Rpc:
+    job: type[Any]  # its name is that of the RPC
+    item: type[Any]
+    result: type[Any]  # its name, in lower case, is the field of an Outcome
+    check_job: Callable[[Any], None]
+    check_item: Callable[[Any, Any], None]  # job, item
+    check_result: Callable[[Any, Any, Any], None]  # job, item, result
+    result_bytes: Callable[[Any, Any], int]  # job, item: at least the size of the result's arrays
+
+    @property
+    def name(self) -> str:
+        return self.job.__name__
+
+    @property
+    def request(self) -> Any:
+        return getattr(worker_pb2, f"{self.name}Request")
+
+    @property
+    def response(self) -> Any:
+        return getattr(worker_pb2, f"{self.name}Response")
+
+    @property
+    def outcome(self) -> str:
+        return self.result.__name__.lower()
+
+
+def footprint(block: Block) -> int:
+    """The bytes that a block takes in a worker's cache, which the coordinator mirrors."""
+    arrays = block.rows, block.weights, block.labels
+    # The rest stands for the index of missing cells and for the Python objects.
+    return sum(array.nbytes for array in arrays if array is not None) + 8 * len(block) + 2048
+
+
+def _sums_bytes(g: int, p: int, q: int) -> int:
+    """Also a bound on the parameters of the same mixture."""
+    return 8 * g * (2 + (1 + q + p) ** 2)
+
+
+def _mixture_bytes(mixture: Mixture) -> int:
+    return _sums_bytes(*mixture.delta.shape)
+
+
+def _scores_bytes(job: Score, piece: Piece) -> int:
+    return 8 * len(piece.block) * (1 + (job.mixture.g if piece.component is None else 1))
+
+
+RPCS: dict[type[Any], Rpc] = {
+    rpc.job: rpc
+    for rpc in (
+        Rpc(
+            EStep,
+            Piece,
+            Sums,
+            validation.check_e_step,
+            validation.check_piece,
+            validation.check_sums,
+            lambda job, _: _mixture_bytes(job.mixture),
+        ),
+        Rpc(
+            Score,
+            Piece,
+            Scores,
+            validation.check_score,
+            validation.check_piece,
+            validation.check_scores,
+            _scores_bytes,
+        ),
+        Rpc(
+            MStep,
+            Part,
+            Mixture,
+            validation.check_m_step,
+            validation.check_part,
+            validation.check_updated,
+            lambda _, part: _mixture_bytes(part.mixture),
+        ),
+        Rpc(
+            Start,
+            Entrant,
+            Finish,
+            validation.check_start,
+            validation.check_entrant,
+            validation.check_finish,
+            lambda job, _: 2 * _sums_bytes(job.g, job.sample.rows.shape[1], job.q),
+        ),
+    )
+}

@@ -1,0 +1,238 @@
+"""Checks between the codec and the kernels, which trust their shapes, and of what comes back.
+
+A wrong form raises InputError. Parameters of the right form that describe no distribution raise
+DegenerateError, as they do in a local run: an extrapolated step can produce them, and the fit goes
+on. These checks run in every iteration, so they keep to a few NumPy calls.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from em_shared.block import UNKNOWN_LABEL, Block
+from em_shared.errors import DegenerateError, InputError
+from em_shared.families import Constraints
+from em_shared.mixture import Mixture
+from em_shared.steps.jobs import (
+    MAX_POINTS,
+    MAX_SKEW_RANK,
+    MIN_POINTS,
+    Entrant,
+    EStep,
+    Finish,
+    Lattice,
+    MStep,
+    Part,
+    Piece,
+    Score,
+    Scores,
+    Start,
+)
+from em_shared.sums import Sums
+from em_shared.wire import limits
+
+Dimensions = tuple[int, int, int]  # g, p, q
+
+
+def check_block(block: Block) -> None:
+    """Everything that does not depend on a job, so that a cached block is not read again."""
+    if block.rows.ndim != 2:
+        raise InputError(f"the rows of a block have the shape {block.rows.shape}, not (n, p)")
+    n, p = block.rows.shape
+    _within("the number of rows of a block", n, 1, limits.MAX_ROW_NUMBER)
+    _within("p", p, 1, limits.MAX_COLUMNS)
+    _within("first_row", block.first_row, 0, limits.MAX_ROW_NUMBER)
+    if np.isinf(block.rows).any():
+        raise InputError("a block holds an infinite value")
+    if block.weights is not None:
+        _finite_array("the row weights", block.weights, (n,))
+        if block.weights.min() < 0:
+            raise InputError("a row weight is negative")
+    if block.labels is not None:
+        _shaped("the labels", block.labels, (n,))
+        if block.labels.min() < UNKNOWN_LABEL:
+            raise InputError(f"a label is below {UNKNOWN_LABEL}")
+
+
+def check_e_step(job: EStep) -> None:
+    _check_lattice(job.lattice)
+    _positive("total_weight", job.total_weight)
+    _check_parameters(job.mixture)
+
+
+def check_score(job: Score) -> None:
+    _check_lattice(job.lattice)
+    if job.standard_error is not None:
+        _positive("standard_error", job.standard_error)
+    _check_parameters(job.mixture)
+
+
+def check_m_step(job: MStep) -> None:
+    _check_nu(job.constraints.family.nu)
+    _positive("total_count", job.total_count)
+
+
+def check_start(job: Start) -> None:
+    p = job.sample.rows.shape[1]
+    _check_dimensions(job.g, p, job.q)
+    _check_skew_rank(job.constraints, p, job.q)
+    _check_labels(job.sample, job.g)
+    _check_lattice(job.lattice)
+    _check_nu(job.nu)
+    _check_nu(job.constraints.family.nu)
+    _within("burn_in", job.burn_in, 0, limits.MAX_BURN_IN)
+    _finite_array("resolution", job.resolution, (p,))
+    _positive("resolution", job.resolution.min())
+    # A start holds a few arrays with a number for each row and component.
+    _within("rows × components of a start", len(job.sample) * job.g, 1, limits.MAX_MESSAGE_BYTES)
+
+
+def check_piece(job: EStep | Score, piece: Piece) -> None:
+    (n, p), g = piece.block.rows.shape, job.mixture.g
+    if p != job.mixture.p:
+        raise InputError(f"a block has {p} columns, and the mixture has {job.mixture.p}")
+    _check_labels(piece.block, g)
+    if piece.component is not None:
+        _within("component", piece.component, 0, g - 1)
+    if piece.log_joint is not None:
+        _finite_array("log_joint", piece.log_joint, (n, g))
+    elif piece.component is not None and isinstance(job, EStep):
+        raise InputError("the E-step of one component comes without log_joint")
+
+
+def check_part(job: MStep, part: Part) -> None:
+    g, p, q = _dimensions_of(part.mixture)
+    _check_skew_rank(job.constraints, p, q)
+    _check_sums(part.sums, (g, p, q))
+    _check_parameters(part.mixture)
+
+
+def check_entrant(job: Start, entrant: Entrant) -> None:
+    _within("the number of a start", entrant.number, 0, limits.MAX_ROW_NUMBER)
+    if entrant.initial is not None:
+        _check_mixture(entrant.initial, (job.g, job.sample.rows.shape[1], job.q))
+
+
+def check_sums(job: EStep, _piece: Piece, sums: Sums) -> None:
+    _check_sums(sums, (job.mixture.g, job.mixture.p, job.mixture.q))
+
+
+def check_scores(job: Score, piece: Piece, scores: Scores) -> None:
+    n, g = len(piece.block), job.mixture.g if piece.component is None else 1
+    _finite_array("log_joint", scores.log_joint, (n, g))
+    _finite_array("variance", scores.variance, (n,))
+
+
+def check_updated(_job: MStep, part: Part, mixture: Mixture) -> None:
+    _check_mixture(mixture, (part.mixture.g, part.mixture.p, part.mixture.q))
+
+
+def check_finish(job: Start, _entrant: Entrant, finish: Finish) -> None:
+    dimensions = job.g, job.sample.rows.shape[1], job.q
+    if finish.mixture is not None and finish.sums is not None:
+        _check_mixture(finish.mixture, dimensions)
+        _check_sums(finish.sums, dimensions)
+    elif finish.mixture is not None or finish.sums is not None or not finish.failure:
+        raise InputError("a start ends with neither a whole result nor a failure")
+
+
+def _dimensions_of(mixture: Mixture) -> Dimensions:
+    if mixture.delta.ndim != 3:
+        raise InputError(f"the shape of delta is {mixture.delta.shape}, not (g, p, q)")
+    g, p, q = mixture.delta.shape
+    _check_dimensions(g, p, q)
+    _shaped("weights", mixture.weights, (g,))
+    _shaped("mu", mixture.mu, (g, p))
+    _shaped("sigma", mixture.sigma, (g, p, p))
+    _shaped("nu", mixture.nu, (g,))
+    return g, p, q
+
+
+def _in_range(mixture: Mixture) -> bool:
+    return (
+        _finite(mixture.mu)
+        and _finite(mixture.sigma)
+        and _finite(mixture.delta)
+        and all(0 <= weight < math.inf for weight in mixture.weights.tolist())
+        and all(nu > 0 for nu in mixture.nu.tolist())
+    )
+
+
+def _check_mixture(mixture: Mixture, expected: Dimensions) -> None:
+    if (found := _dimensions_of(mixture)) != expected:
+        raise InputError(f"a mixture has (g, p, q) = {found}, not {expected}")
+    if not _in_range(mixture):
+        raise InputError("a parameter is not finite, or is out of its range")
+
+
+def _check_parameters(mixture: Mixture) -> None:
+    _dimensions_of(mixture)
+    if not _in_range(mixture):
+        raise DegenerateError("a parameter is not finite, or is out of its range")
+    # It raises unless sigma is positive definite. The mixture keeps the factor for the step.
+    _ = mixture.sigma_root
+
+
+def _check_sums(sums: Sums, dimensions: Dimensions) -> None:
+    g, p, q = dimensions
+    _finite_array("counts", sums.counts, (g,))
+    _finite_array("tails", sums.tails, (g,))
+    _finite_array("moments", sums.moments, (g, 1 + q + p, 1 + q + p))
+    if not (math.isfinite(sums.log_likelihood) and math.isfinite(sums.variance)):
+        raise InputError("the log-likelihood or its variance is not finite")
+
+
+def _check_dimensions(g: int, p: int, q: int) -> None:
+    _within("g", g, 1, limits.MAX_COMPONENTS)
+    _within("p", p, 1, limits.MAX_COLUMNS)
+    _within("q", q, 0, MAX_SKEW_RANK)
+
+
+def _check_skew_rank(constraints: Constraints, p: int, q: int) -> None:
+    if q != constraints.family.skew_rank(p, q):
+        raise InputError(f"q is {q}, which the family does not allow at p = {p}")
+
+
+def _check_labels(block: Block, g: int) -> None:
+    if block.labels is not None and block.labels.max() >= g:
+        raise InputError(f"a label names a component beyond the {g} of the mixture")
+
+
+def _check_lattice(lattice: Lattice) -> None:
+    _within("points", lattice.points, MIN_POINTS, MAX_POINTS)
+    if lattice.points.bit_count() != 1:
+        raise InputError(f"points is {lattice.points}, which is not a power of two")
+    _within("seed", lattice.seed, 0, 2**63 - 1)
+
+
+def _check_nu(nu: float | None) -> None:
+    if nu is not None and not nu > 0:
+        raise InputError(f"nu is held at {nu}, which is not positive")
+
+
+def _within(name: str, value: int, low: int, high: int) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{name} is {value}, outside the range from {low} to {high}")
+
+
+def _positive(name: str, value: float) -> None:
+    if not 0 < value < math.inf:
+        raise InputError(f"{name} is {value}, not a positive number")
+
+
+def _shaped(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> None:
+    if array.shape != shape:
+        raise InputError(f"the shape of {name} is {array.shape}, not {shape}")
+
+
+def _finite(array: NDArray[Any]) -> bool:
+    # Counting avoids the set-up of a reduction, which rules the time for a small array.
+    return bool(np.count_nonzero(np.isfinite(array)) == array.size)
+
+
+def _finite_array(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> None:
+    _shaped(name, array, shape)
+    if not _finite(array):
+        raise InputError(f"a value of {name} is not finite")

@@ -1,0 +1,3 @@
+from em_worker.main import main
+
+main()

@@ -1,0 +1,54 @@
+"""The blocks that a worker remembers. Forgetting one costs only its transfer."""
+
+import threading
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import psutil
+from cachetools import LRUCache
+
+from em_shared.block import Block
+from em_shared.wire.rpcs import footprint
+
+# The rest is for the compiled kernels, and for messages, which exist in several copies on arrival.
+_SHARE_OF_MEMORY = 0.4
+
+
+class BlockCache(Mapping[bytes, Block]):
+    """Blocks by digest; the least recently used go first. Threads may share it."""
+
+    def __init__(self, capacity_bytes: int) -> None:
+        self.capacity_bytes = capacity_bytes
+        self._blocks: LRUCache[bytes, Block] = LRUCache(capacity_bytes, footprint)
+        self._lock = threading.Lock()
+
+    @property
+    def used_bytes(self) -> float:
+        return self._blocks.currsize
+
+    def add(self, block: Block) -> None:
+        if footprint(block) <= self.capacity_bytes:
+            with self._lock:
+                self._blocks[block.digest] = block
+
+    def __getitem__(self, digest: bytes) -> Block:
+        with self._lock:
+            return self._blocks[digest]
+
+    def __iter__(self) -> Iterator[bytes]:
+        with self._lock:
+            return iter(list(self._blocks))
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+
+def default_capacity_bytes(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """A share of the machine's memory, or of a container's limit (cgroup v2 or v1) if lower."""
+    memory = psutil.virtual_memory().total
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        try:
+            memory = min(memory, int((cgroup / name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return int(_SHARE_OF_MEMORY * memory)
