@@ -48,6 +48,10 @@ def assemble(name: str, collection: Collection, steps: Steps, missing: Missing) 
         if role != "weights":
             texts = collection.text(column)
             classes[role] = classes_of(texts if source_rows is None else texts.filter(used))
+            if not classes[role].names:
+                raise InputError(
+                    f"Column {quoted(column)} is empty. Choose another column for --{role}."
+                )
             notes += near_duplicates(column, classes[role])
     return Dataset(
         name=name,

@@ -54,7 +54,7 @@ def check_fittable(
     if full_covariance and (tied := _collinear_columns(rows, used, sample)):
         names = [columns[j] for j in tied]
         raise InputError(
-            f"Columns {listed(names)} are collinear: {quoted(names[-1])} follows exactly from "
+            f"Columns {listed(names)} are collinear: {quoted(names[-1])} follows from "
             "the rest, so Σ is singular. Leave one of them out with --exclude, or use "
             "--covariance diag."
         )
@@ -93,12 +93,12 @@ def _collinear_columns(rows: Array, used: Integers, sample: Integers) -> list[in
     among = sorted(order[complete > np.arange(1, len(order) + 1)].tolist())
     if len(among) < 2:
         return []
-    centre, scale = np.array([_centre_and_scale(rows[:, j], used, sample) for j in among]).T
+    rulers = np.array([_ruler(rows[:, j], used, sample) for j in among])
     tied = np.arange(len(among))
     # The last pass sees rows that the others pass over for a hole in some unrelated column.
     for which, narrow in (sample, False), (used, True), (used, True):
         chunks = (chunk[:, np.take(among, tied)] for chunk in _chunks(rows, which))
-        found = _relation(chunks, centre[tied], scale[tied])
+        found = _relation(chunks, *rulers[tied].T)
         if not len(found):
             return []
         if narrow:
@@ -106,17 +106,21 @@ def _collinear_columns(rows: Array, used: Integers, sample: Integers) -> list[in
     return [among[j] for j in tied] if len(tied) > 1 else []
 
 
-def _centre_and_scale(column: Array, used: Integers, sample: Integers) -> tuple[float, float]:
-    """The median, and the median of the deviations from it that are not zero."""
+def _ruler(column: Array, used: Integers, sample: Integers) -> tuple[float, float, float]:
+    """The median, the median deviation that is not zero, and the rounding of a stored value."""
     values = column[sample]
     if not np.nanmax(values) > np.nanmin(values):
         values = column[used]
-    centre = np.nanmedian(values)
+    values = values[~np.isnan(values)]
+    centre = float(np.median(values))
     deviations = np.abs(values - centre)
-    return float(centre), float(np.median(deviations[deviations > 0]))
+    # Values that came as float32 use only 24 bits. So do whole numbers, which are exact.
+    single = not (np.ldexp(np.frexp(values)[0], 24) % 1).any() and (values % 1).any()
+    rounding = abs(centre) * 2.0 ** (-23 if single else -51)
+    return centre, float(np.median(deviations[deviations > 0])), rounding
 
 
-def _relation(chunks: Iterator[Array], centre: Array, scale: Array) -> Integers:
+def _relation(chunks: Iterator[Array], centre: Array, scale: Array, rounding: Array) -> Integers:
     """The first column that a constant and earlier columns give, after those that it needs."""
     triangle = np.zeros((len(centre) + 1, len(centre) + 1))
     for chunk in chunks:
@@ -127,8 +131,7 @@ def _relation(chunks: Iterator[Array], centre: Array, scale: Array) -> Integers:
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, points]), mode="r"))
     lengths = np.linalg.norm(triangle, axis=0)
     # A large offset costs digits, so an exact relation holds only to that rounding.
-    rounding = np.maximum.accumulate(2 * np.finfo(float).eps * np.abs(centre) / scale)
-    tolerance = np.clip(rounding, _COLLINEAR, 1e-3)
+    tolerance = np.clip(np.maximum.accumulate(rounding / scale), _COLLINEAR, 1e-3)
     dependent = np.flatnonzero(np.abs(np.diag(triangle))[1:] <= tolerance * lengths[1:])
     if not len(dependent):
         return dependent

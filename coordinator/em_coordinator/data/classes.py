@@ -32,9 +32,8 @@ def near_duplicates(column: str, classes: Classes) -> list[str]:
 
 
 def _spelling(text: str) -> str:
-    text = re.sub(r'^"(.*)"$', r"\1", tidy(text))
     # pandas writes whole numbers as 1.0 once their column has a hole.
-    return re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", text)
+    return re.sub(r"^(-?[0-9]+)[.,]0$", r"\1", tidy(text))
 
 
 def _natural(name: str) -> tuple[str, str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from em_coordinator.data.ahead import map_ahead
 from em_coordinator.data.dataset import LARGEST_VALUE
@@ -96,7 +97,7 @@ class Collection:
             if at[name] in batch.margins:
                 self.margins[name].append(self.n_rows + np.flatnonzero(batch.margins[at[name]]))
         for name, pieces in self.texts.items():
-            pieces.append(batch.texts[at[name]])
+            pieces.append(pc.utf8_trim_whitespace(batch.texts[at[name]]))
             self._held_bytes += pieces[-1].nbytes
         self._held_bytes += 8 * len(batch.places) * len(self.numbers)
         self.n_rows += len(batch.places)
@@ -127,18 +128,14 @@ def _parsed(cells: Array | pa.Array, notation: Notation) -> Numbers:
     fault = None
     if faulty.any():
         row = int(faulty.argmax())
+        text = str(cells[row])
         if words[row]:
             problem = "is not a number"
-        elif unread[row]:
-            problem = _NOTATION_PROBLEMS[notation.firm]
-        else:
+        elif not unread[row]:
             problem = f"is infinite or beyond ±{LARGEST_VALUE:g}"
-        fault = Fault(row, str(cells[row]), problem)
+        elif set(text) & set(notation.ambiguous):
+            problem = "is ambiguous, unless --decimal says whether '.' or ',' is the decimal mark"
+        else:
+            problem = "differs from the rest of its column in its decimal mark or per cent sign"
+        fault = Fault(row, text, problem)
     return Numbers([values], int(n_numbers), int(np.count_nonzero(words)), fault)
-
-
-_NOTATION_PROBLEMS = {
-    True: "differs from the rest of its column in its decimal mark or per cent sign",
-    False: "is ambiguous: the file does not settle its decimal mark (give --decimal . or "
-    "--decimal ,), or its column mixes in per cent signs",
-}

@@ -28,6 +28,8 @@ from em_coordinator.data.text.separator import find_separator, sample_records
 CHUNK_BYTES = 1 << 21
 _HEAD_BYTES = 1 << 17
 _PLACE = "line"
+# Spreadsheets write these separators in countries of either decimal mark.
+_LIKELY_MARKS = {";": ",", "\t": "."}
 
 
 def open_delimited(source: Source, options: ReadOptions) -> Table:
@@ -38,8 +40,8 @@ def open_delimited(source: Source, options: ReadOptions) -> Table:
     separator = find_separator(head, options.separator, label)
     sample = Sample.of(sample_records(head, separator), label)
     layout = find_layout(sample, options.header_row, _PLACE, label)
-    usual_mark = "," if separator == ";" else "."
-    columns, column_notes = describe_columns(sample, layout, usual_mark, options.decimal)
+    likely_mark = _LIKELY_MARKS.get(separator)
+    columns, column_notes = describe_columns(sample, layout, likely_mark, options.decimal)
     parser = _Parser(label, separator, layout, columns)
 
     def pieces(wanted: Wanted) -> Iterator[Piece]:
@@ -59,8 +61,7 @@ class _Parser:
 
     def batch(self, chunk: Chunk, wanted: Wanted) -> Batch:
         data = single_spaced(chunk.data) if self.separator == WHITESPACE else chunk.data
-        commented = b"#" in data and (data.startswith(b"#") or b"\n#" in data or b"\r#" in data)
-        if not (chunk.last or commented):
+        if not (chunk.last or self._misleads_arrow(data)):
             for typed in self._plain_columns(wanted), []:
                 with suppress(pa.ArrowInvalid):
                     cells = self._by_arrow(data, wanted, typed)
@@ -74,12 +75,18 @@ class _Parser:
                     break
         return self._by_python(chunk, wanted)
 
+    def _misleads_arrow(self, data: bytes) -> bool:
+        """Arrow takes a comment for a row, and a quote after a space for part of the text."""
+        if b"#" in data and (data.startswith(b"#") or b"\n#" in data or b"\r#" in data):
+            return True
+        return b'"' in data and f'{self.separator} "'.encode() in data
+
     def _plain_columns(self, wanted: Wanted) -> list[int]:
         """The columns that Arrow may convert by itself. It takes one decimal mark for all."""
         plain = [j for j in wanted.numbers if self.layout.numeric[j] and j not in wanted.texts]
         notations = {j: self.columns[j].notation for j in plain}
         return [
-            j for j, n in notations.items() if n.mark == notations[plain[0]].mark and not n.percent
+            j for j, n in notations.items() if n.mark == notations[plain[0]].mark and n.is_plain
         ]
 
     def _by_arrow(self, data: bytes, wanted: Wanted, typed: list[int]) -> dict[int, pa.Array]:

@@ -33,7 +33,7 @@ def open_parquet(source: Source, options: ReadOptions) -> Table:
     check_width(len(schema), source.label)
     if len(set(schema.names)) < len(schema):
         raise InputError(f"{source.label} repeats a column name. Save it with distinct names.")
-    notation = Notation(options.decimal or ".", firm=options.decimal is not None)
+    notation = Notation(options.decimal or ".", "" if options.decimal else ",")
     columns = [
         Column(name, aside=_aside(field.type), notation=notation)
         for name, field in zip(distinct_names(schema.names), schema, strict=True)

@@ -55,7 +55,7 @@ def open_workbook(source: Source, options: ReadOptions) -> Table:
     records = _records(rows)
     sample = Sample.of(records, source.label)
     layout = find_layout(sample, options.header_row, _PLACE, source.label)
-    columns, column_notes = describe_columns(_unmarked(sample, rows), layout, ".", options.decimal)
+    columns, column_notes = describe_columns(_unmarked(sample, rows), layout, None, options.decimal)
     below = [record for record in records if record.line >= layout.first_line]
     body, footer_notes = without_footer(below, layout, _PLACE)
     data = data_rows(body, layout, source.label)

@@ -21,14 +21,14 @@ def text_reason(example: str) -> str:
 
 
 def describe_columns(
-    sample: Sample, layout: Layout, usual_mark: str, given_mark: str | None
+    sample: Sample, layout: Layout, likely_mark: str | None, given_mark: str | None
 ) -> tuple[list[Column], list[str]]:
     """The columns, and notes on how they are read."""
     names = layout.names
     body = [i for i, record in enumerate(sample.records) if record.line >= layout.first_line]
     rows = [sample.records[i].cells for i in body]
     kinds = np.pad(sample.kinds[body], ((0, 0), (0, len(names))))[:, : len(names)]
-    notations = settle_notations(kinds, usual_mark, given_mark)
+    notations = settle_notations(kinds, likely_mark, given_mark)
     words = kinds == WORD
     # Any number makes a column worth reading in full, to tell text from a stray word.
     is_text = ~(kinds & NUMBER).any(axis=0) & (2 * words.sum(axis=0) > len(rows))
@@ -48,9 +48,11 @@ def describe_columns(
             c.name for c, name in zip(columns, names, strict=True) if tidy(name) not in ("", c.name)
         ],
         "Percentages in {} are read as fractions.": [c.name for c in columns if c.notation.percent],
-        f"Nothing proves the decimal mark in {{}}, so 1{usual_mark}234 is read as a little over 1. "
+        f"Nothing proves the decimal mark in {{}}, so 1{likely_mark}234 is read as about 1. "
         "If it is a thousand, give --decimal.": [
-            c.name for j, c in enumerate(columns) if marked[j] and not c.notation.firm
+            c.name
+            for j, c in enumerate(columns)
+            if likely_mark and marked[j] and c.notation.ambiguous
         ],
     }
     return columns, [note.format(listed(group)) for note, group in groups.items() if group]

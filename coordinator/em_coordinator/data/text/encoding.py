@@ -51,7 +51,7 @@ def find_encoding(source: Source, given: str | None) -> tuple[str, list[str]]:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return ("utf-16-be" if even > odd else "utf-16-le"), []
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50:
+    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50 + 2:
         raise InputError(
             f"The format of {source.label} is not known. Save the table as CSV, xlsx, Parquet, "
             ".npy or FCS."

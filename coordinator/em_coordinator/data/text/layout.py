@@ -21,7 +21,7 @@ _UNIT = re.compile(
 )
 _SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average|median|stdev|std\.? ?dev):?")
 _YEARS = range(1800, 2200)
-_LONGEST_FOOTER = 20  # records
+_LONGEST_FOOTER, _LOOK_BACK = 20, 1000  # records
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,10 +220,20 @@ def without_footer(
     last = end
     while end > max(last - _LONGEST_FOOTER, 0) and _is_footer(records[end - 1], layout):
         end -= 1
-    if end <= max(last - _LONGEST_FOOTER, 0):
-        end = last  # so many of them are the data itself
+    # A class may be called "average". It then occurs above too, or in more rows than a footer has.
+    labels = {_summary_label(record) for record in records[max(end - _LOOK_BACK, 0) : end]}
+    while end < last and _summary_label(records[end]) in labels - {""}:
+        end += 1
+    if last - end == _LONGEST_FOOTER:
+        end = last
     footer = [record for record in records[end:last] if "".join(record.cells).strip()]
     return records[:end], _skipped(footer, "below", place)
+
+
+def _summary_label(record: Record) -> str:
+    """The first filled cell, if it could head a row of totals."""
+    first = next((cell.strip() for cell in record.cells if cell.strip()), "")
+    return first if _SUMMARY.fullmatch(first) else ""
 
 
 def _is_footer(record: Record, layout: Layout) -> bool:
@@ -237,7 +247,7 @@ def _is_footer(record: Record, layout: Layout) -> bool:
     prose = len(record.cells) != width or (len(cells) == 1 and len(cells[0].split()) > 2)
     worded = not (kinds_of(pa.array(cells)) & NUMBER).any() or cells[0].endswith(":")
     in_numbers = layout.numeric[0] and len(cells) == 1 and cells[0] == record.cells[0].strip()
-    return bool((prose and worded) or in_numbers or _SUMMARY.fullmatch(cells[0]))
+    return bool((prose and worded) or in_numbers or _summary_label(record))
 
 
 def _skipped(records: Sequence[Record], side: str, place: str) -> list[str]:

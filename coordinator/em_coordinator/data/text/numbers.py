@@ -44,8 +44,13 @@ _DECORATIONS = (
 @dataclass(frozen=True)
 class Notation:
     mark: str = "."  # the decimal mark
-    firm: bool = False  # the mark is known, so the other one can only group thousands
+    ambiguous: str = ","  # marks that the file does not settle; a cell with one is refused
     percent: bool = False
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether Arrow, told the mark, can be trusted with any cell that it accepts."""
+        return self.mark not in self.ambiguous and not self.percent
 
 
 def kinds_of(texts: pa.Array) -> Kinds:
@@ -54,15 +59,15 @@ def kinds_of(texts: pa.Array) -> Kinds:
 
 def parse_numbers(texts: pa.Array, notation: Notation) -> tuple[Array, Flags, Flags]:
     """Values with NaN where there is none; cells that give no value; the words among those."""
-    if notation.mark == "." and not notation.percent:
+    if notation.mark == "." and notation.is_plain:
         with suppress(pa.ArrowInvalid):
             none = np.zeros(len(texts), bool)
             return floats(texts), none, none
     bare, kinds = _classified(texts)
     other = _OTHER_MARK[notation.mark]
     valid = (kinds & _BIT[notation.mark] > 0) & ((kinds & PERCENT > 0) == notation.percent)
-    if not notation.firm:
-        valid &= ~_flags(pc.match_substring(bare, other))
+    for mark in notation.ambiguous:
+        valid &= ~_flags(pc.match_substring(bare, mark))
     plain = _rewritten(bare.filter(valid), f"[{other}' ]", f"[{other}' ]", "")
     plain = pc.replace_substring(plain, ",", ".")
     if notation.percent:
@@ -78,24 +83,31 @@ def floats(cells: pa.Array) -> Array:
     return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-def settle_notations(kinds: Kinds, usual_mark: str, given_mark: str | None) -> list[Notation]:
+def settle_notations(
+    kinds: Kinds, likely_mark: str | None, given_mark: str | None
+) -> list[Notation]:
     """The notation of each column of a sample (rows, columns).
 
     A cell such as 0,5 or 1,234.5 proves a mark. A column follows its own proofs, else those of
-    the other columns if they agree, else the mark that is usual with the file's separator.
+    the other columns if they agree. Failing that it takes `likely_mark`, unless it mixes 1.234
+    with 987 as thousands do. With no `likely_mark`, a point is always a decimal point.
     """
-    numbers = np.count_nonzero(kinds & NUMBER, axis=0)
+    numbers, marked = (np.count_nonzero(kinds & bits, axis=0) for bits in (NUMBER, MARKED))
     points, commas = (np.count_nonzero(kinds & NUMBER == bit, axis=0) for bit in (POINT, COMMA))
     numeric = numbers >= np.count_nonzero(kinds == WORD, axis=0)
     own = np.where(points > commas, ".", np.where(commas > points, ",", ""))
     proven = set(own[numeric].tolist()) - {""}
     shared = proven.pop() if len(proven) == 1 else None
     percent = 2 * np.count_nonzero(kinds & PERCENT, axis=0) > numbers
-    marks = [given_mark or mark or shared for mark in own.tolist()]
-    return [
-        Notation(mark or usual_mark, mark is not None, is_percent)
-        for mark, is_percent in zip(marks, percent.tolist(), strict=True)
-    ]
+    notations = []
+    for j, own_mark in enumerate(own.tolist()):
+        if mark := given_mark or own_mark or shared:
+            ambiguous = ""
+        else:
+            mark = likely_mark or "."
+            ambiguous = ".," if likely_mark and 0 < marked[j] < numbers[j] else _OTHER_MARK[mark]
+        notations.append(Notation(mark, ambiguous, bool(percent[j])))
+    return notations
 
 
 def _grammar(mark: str) -> str:
