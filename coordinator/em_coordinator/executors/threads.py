@@ -1,0 +1,99 @@
+"""The default executor: threads of this process. The kernels release the GIL."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from queue import SimpleQueue
+from types import TracebackType
+from typing import Generic, Self
+
+from threadpoolctl import threadpool_limits
+
+from em_coordinator.executors.base import Item, Result
+from em_shared.machine import usable_cores
+from em_shared.steps.jobs import Job
+
+# NumPy holds the GIL between its calls, so threads gain only where the calls are long.
+_SHARED_SECONDS = 1e-3
+
+
+class _Batch(Generic[Item, Result]):
+    """The items of one `map` call. Each thread that joins takes the next until none is left."""
+
+    def __init__(self, job: Job[Item, Result], items: Sequence[Item], closed: threading.Event):
+        self._job, self._closed, self._count = job, closed, len(items)
+        self._waiting = list(enumerate(items))[::-1]
+        self._outcomes: SimpleQueue[tuple[int, Result | Exception]] = SimpleQueue()
+
+    def work(self) -> None:
+        while True:
+            try:
+                index, item = self._waiting.pop()
+            except IndexError:
+                return
+            try:
+                if self._closed.is_set():
+                    raise CancelledError
+                self._outcomes.put((index, self._job(item)))
+            except Exception as error:
+                self._outcomes.put((index, error))
+
+    def results(self) -> list[Result]:
+        try:
+            self.work()
+            outcomes = dict(self._outcomes.get() for _ in range(self._count))
+        finally:
+            self._waiting.clear()  # after an interrupt, the other threads stop too
+        results = []
+        for index in range(self._count):
+            if isinstance(outcome := outcomes[index], Exception):
+                raise outcome
+            results.append(outcome)
+        return results
+
+
+class ThreadExecutor:
+    """The calling thread works too, so one thread needs no hand-off at all.
+
+    concurrent.futures is not used because a hand-off for each item costs more than a small block.
+    """
+
+    def __init__(self, threads: int | None = None) -> None:
+        self.slots = threads or usable_cores()
+        self._closed = threading.Event()
+        self._calls: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._blas = threadpool_limits(1, "blas")
+        for _ in range(self.slots - 1):
+            threading.Thread(target=self._serve, name="em-step", daemon=True).start()
+
+    def map(self, job: Job[Item, Result], items: Sequence[Item]) -> list[Result]:
+        batch = _Batch(job, items, self._closed)
+        for _ in range(min(self.slots, len(items)) - 1):
+            self._calls.put(batch.work)
+        return batch.results()
+
+    def shares_well(self, seconds: float) -> bool:
+        return self.slots > 1 and seconds > _SHARED_SECONDS
+
+    def usage(self) -> list[dict[str, object]]:
+        return []
+
+    def close(self) -> None:
+        if not self._closed.is_set():
+            self._closed.set()
+            for _ in range(self.slots - 1):
+                self._calls.put(None)
+            self._blas.restore_original_limits()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self.close()
+
+    def _serve(self) -> None:
+        while (work := self._calls.get()) is not None:
+            work()
+            del work  # or its blocks would stay alive while this thread waits

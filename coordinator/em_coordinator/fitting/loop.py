@@ -1,0 +1,118 @@
+"""The main loop. Its whole state is one value, so a fit can be saved and taken up again."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from em_coordinator.fitting.options import FitOptions, Stop
+from em_coordinator.fitting.parallel_steps import ParallelSteps
+from em_coordinator.fitting.stopping import (
+    StopReason,
+    aitken_remainder,
+    parameter_change,
+    window_gain,
+)
+from em_shared.arrays import Array
+from em_shared.errors import DegenerateError
+from em_shared.mixture import Mixture
+from em_shared.steps.climb import Climber, Position
+
+import os
+FIRST_POINTS = int(os.environ.get("FP", 128))
+_LAST_POINTS = int(os.environ.get("LP", 512))
+_WANTED_ERROR = 0.03  # of ℓ: below it, more points change nothing that matters
+# Gains are judged over this many iterations where single ones are erratic.
+_WINDOW = 10
+_PLAIN_WINDOW = 25
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    position: Position
+    trace: tuple[float, ...]  # ℓ at the start and after each iteration
+    points: int  # of the sampled integral
+    best: Mixture  # the latest iterate; under sampling, the best one at these points
+    since: int = 0  # the index in the trace from which gains are judged
+    checks_left: int = 0  # plain steps still to take before Aitken's rule can speak
+    e_steps: int = 0
+    reason: StopReason | None = None
+    failure: str = ""  # what collapsed
+
+    @property
+    def iterations(self) -> int:
+        return len(self.trace) - 1
+
+    @property
+    def error(self) -> float:
+        """The standard error of the latest ℓ in the trace."""
+        return math.sqrt(self.position.sums.variance)
+
+
+def iterate(
+    state: State, steps: ParallelSteps, options: FitOptions, resolution: Array
+) -> Iterator[State]:
+    """The state after each iteration. The last one has a reason."""
+    climber = Climber(steps, options.constraints, resolution, options.accelerate)
+    while state.reason is None:
+        steps.lattice, steps.passes = replace(steps.lattice, points=state.points), state.e_steps
+        if state.iterations >= options.max_iter:
+            state = replace(state, reason=StopReason.MAX_ITER)
+        else:
+            try:
+                state = _next(state, climber, steps, options)
+            except DegenerateError as error:
+                state = replace(state, reason=StopReason.COLLAPSED, failure=str(error))
+        state = replace(state, e_steps=steps.passes)
+        yield state
+
+
+def _next(state: State, climber: Climber, steps: ParallelSteps, options: FitOptions) -> State:
+    position = climber.advance(state.position, plain=state.checks_left > 0)
+    likelihood, sampled = position.sums.log_likelihood, position.sums.variance > 0
+    is_best = not sampled or likelihood >= max(state.trace[state.since :], default=-math.inf)
+    new = replace(
+        state,
+        position=position,
+        trace=(*state.trace, likelihood),
+        best=position.mixture if is_best else state.best,
+    )
+    if options.tol == 0:
+        return new
+    if options.stop is Stop.PARAMETERS:
+        met = parameter_change(state.position.mixture, position.mixture) < options.tol
+    else:
+        met = options.stop is Stop.LIKELIHOOD and abs(likelihood - state.trace[-1]) < options.tol
+    if met:
+        return replace(new, reason=StopReason(options.stop))
+    if sampled:
+        return _judge_under_noise(new, steps, options)
+    return _judge_by_aitken(new, options) if options.stop is Stop.AITKEN else new
+
+
+def _judge_by_aitken(state: State, options: FitOptions) -> State:
+    """The rule holds only over plain steps, so an accelerated fit that has levelled takes two."""
+    if options.accelerate:
+        if state.checks_left == 0:
+            recent = state.trace[state.since :]
+            # Two failed leaps in a row mean that rounding hides any gain.
+            spent = state.position.plain_steps >= 2 and window_gain(recent, 2) < options.tol / 100
+            levelled = spent or window_gain(recent, _WINDOW) < options.tol
+            return replace(state, checks_left=2) if levelled else state
+        state = replace(state, checks_left=state.checks_left - 1, since=state.iterations)
+    ready = state.checks_left == 0 and state.position.plain_steps >= 2
+    if ready and aitken_remainder(*state.trace[-3:]) < options.tol:
+        return replace(state, reason=StopReason.AITKEN)
+    return state
+
+
+def _judge_under_noise(state: State, steps: ParallelSteps, options: FitOptions) -> State:
+    """Aitken's ratio is noise here. Once the gain is lost in it, add points, and at last stop."""
+    window = _WINDOW if options.accelerate else _PLAIN_WINDOW
+    if window_gain(state.trace[state.since :], window) >= max(options.tol, state.error):
+        return state
+    enough = state.points >= _LAST_POINTS or state.error < max(_WANTED_ERROR, options.tol)
+    if enough or options.points is not None:
+        return replace(state, reason=StopReason(options.stop))
+    steps.lattice = replace(steps.lattice, points=4 * state.points)
+    position = Position(state.best, steps.sums(state.best))
+    return replace(state, position=position, points=4 * state.points, since=len(state.trace))

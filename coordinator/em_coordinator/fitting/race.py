@@ -1,0 +1,84 @@
+"""The race of starts (the paper's Algorithm 1), which keeps the largest ℓ."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from em_coordinator.executors.base import Executor
+from em_coordinator.fitting.blocks import Shape
+from em_coordinator.fitting.options import FitOptions
+from em_shared.arrays import Array
+from em_shared.block import Block
+from em_shared.errors import NoFitError
+from em_shared.steps.jobs import Entrant, Finish, Lattice, Start
+
+_SAMPLE_ROWS = 10_000  # a cluster of 0.5% still has 50
+_SAMPLED_SAMPLE_ROWS = 2_000  # where each row needs a sampled integral
+_ROWS_PER_COLUMN = 10
+_BURN_IN = 20
+# The default number of starts is what about this much work buys, within these limits.
+_RACE_SECONDS = 0.6
+_PASS_OVERHEAD_SECONDS = 5e-4
+_LEAST_STARTS, _MOST_STARTS = 10, 44
+_SINGLE_COMPONENT_STARTS = 6
+
+
+def race_sample(data: Block, shape: Shape, seed: int) -> Block:
+    """The rows that the starts run on: all of them, or a draw from the whole when n is large."""
+    size = _SAMPLED_SAMPLE_ROWS if shape.sampled else _SAMPLE_ROWS
+    size = max(size, _ROWS_PER_COLUMN * shape.g * shape.p)
+    if len(data) <= size:
+        return data
+    chosen = np.random.default_rng(seed).choice(len(data), size, replace=False)
+    if data.labels is not None:  # A few known rows must not be lost among many unknown ones.
+        known = (np.flatnonzero(data.labels == k)[: size // shape.g] for k in range(shape.g))
+        chosen = np.concatenate([chosen, *known])
+    return data.take(np.unique(chosen))
+
+
+def run_race(
+    executor: Executor,
+    sample: Block,
+    shape: Shape,
+    options: FitOptions,
+    resolution: Array,
+    lattice: Lattice,
+) -> list[Finish]:
+    """Every start's finish, in the order of their numbers."""
+    burn_in = _BURN_IN if options.burn_in is None else options.burn_in
+    job = Start(
+        sample,
+        options.constraints,
+        shape.g,
+        shape.q,
+        options.held_nu,
+        resolution,
+        burn_in,
+        options.accelerate,
+        lattice,
+    )
+    starts = options.starts or _default_starts(len(sample), shape)
+    return executor.map(job, [Entrant(number) for number in range(starts)])
+
+
+def ranking(finishes: Sequence[Finish]) -> list[int]:
+    """The starts that have parameters, best first. One that collapsed follows all sound ones."""
+    keys = [
+        # ℓ is rounded so that starts which met at one maximum are told apart by number.
+        (bool(finish.failure), -round(finish.sums.log_likelihood, 6), number)
+        for number, finish in enumerate(finishes)
+        if finish.sums is not None
+    ]
+    if not keys:
+        raise NoFitError(
+            f"No start led to a valid fit: {finishes[0].failure}. "
+            "Try fewer components, or a simpler family."
+        )
+    return [number for _, _, number in sorted(keys)]
+
+
+def _default_starts(rows: int, shape: Shape) -> int:
+    if shape.g == 1:  # There is one partition, and only the skew directions can differ.
+        return _SINGLE_COMPONENT_STARTS if shape.q else 1
+    affordable = _RACE_SECONDS / (_BURN_IN * (rows * shape.row_seconds + _PASS_OVERHEAD_SECONDS))
+    return min(max(int(affordable), _LEAST_STARTS), _MOST_STARTS)

@@ -1,0 +1,58 @@
+"""The bounds on nu and on skewness, beyond which the likelihood has no maximum to find.
+
+The likelihood often rises towards a singular sigma although omega stays sound. The fit holds
+sigma ⪰ ε omega, which is the same as: no eigenvalue of delta' sigma⁻¹ delta, the strength of the
+skewness, is above 1/ε - 1.
+"""
+
+import numpy as np
+
+from em_shared.arrays import Array, Flags, diagonal_matrices, diagonals, symmetrised
+from em_shared.families import Covariance
+from em_shared.mixture import Mixture, cholesky, lower_inverse
+from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK
+
+NU_MIN = 0.2
+NU_MAX = 1e5  # ℓ is then within about n p / 1e5 of its value for normal tails
+
+
+def least_sigma_share(q: int) -> float:
+    """ε: as low as the integral for this q stays accurate."""
+    return 1e-8 if q == 1 else 1e-4 if q <= MAX_EXACT_SKEW_RANK else 1e-3
+
+
+def strengths(sigma_whitening: Array, delta: Array) -> Array:
+    """(g,) the largest eigenvalue of delta' sigma⁻¹ delta."""
+    whitened = sigma_whitening @ delta
+    return np.asarray(np.linalg.eigvalsh(whitened.mT @ whitened)[:, -1])
+
+
+def strength_limit(q: int) -> float:
+    return 1 / least_sigma_share(q) - 1
+
+
+def on_skew_bound(mixture: Mixture) -> Flags:
+    """(g,) whether sigma is within a factor of two of its bound."""
+    if mixture.q == 0:
+        return np.zeros(mixture.g, dtype=bool)
+    return strengths(mixture.sigma_whitening, mixture.delta) > strength_limit(mixture.q) / 2
+
+
+def lift(sigma: Array, delta: Array, form: Covariance) -> Array:
+    """What to add to sigma to bring it within the bound; exactly 0 where it is within.
+
+    For a full sigma this is the constrained maximum given delta: eigenvalues are clipped.
+    """
+    limit = strength_limit(delta.shape[2])
+    whitened = lower_inverse(cholesky(sigma)) @ delta
+    values, vectors = np.linalg.eigh(whitened.mT @ whitened)
+    directions = delta @ vectors
+    weights = 1 / limit - 1 / np.maximum(values, limit)
+    extra = symmetrised(directions * weights[:, None, :] @ directions.mT)
+    if form is Covariance.FULL:
+        return extra
+    if form is Covariance.TIED:
+        return np.repeat(extra.sum(axis=0, keepdims=True), len(sigma), axis=0)
+    extra = diagonal_matrices(diagonals(extra)) * (form is Covariance.DIAG)
+    excess = strengths(lower_inverse(cholesky(sigma + extra)), delta) / limit - 1
+    return np.asarray(extra + (sigma + extra) * np.maximum(excess, 0)[:, None, None])

@@ -1,0 +1,66 @@
+"""One start of the race, from its partition to the end of its burn-in, all in one place."""
+
+import numpy as np
+
+from em_shared.errors import DegenerateError
+from em_shared.mixture import Mixture
+from em_shared.steps.climb import Climber, Position
+from em_shared.steps.initial import from_partition
+from em_shared.steps.jobs import Entrant, EStep, Finish, Piece, Start
+from em_shared.steps.m_step import m_step
+from em_shared.steps.partitions import agreeing_with_labels, partition, tamed
+from em_shared.sums import Sums
+
+# Far from a maximum, plain steps gain as much and keep to the partition's own basin.
+_PLAIN_STEPS = 3
+# A start that gains less than this in an iteration has shown where it leads.
+_SETTLED_GAIN = 1e-5
+
+
+class _LocalSteps:
+    def __init__(self, job: Start) -> None:
+        self._job = job
+        self.passes = 0
+
+    def sums(self, mixture: Mixture) -> Sums:
+        self.passes += 1
+        sample = self._job.sample
+        return EStep(mixture, self._job.lattice, sample.total_weight)(Piece(sample))
+
+    def maximise(self, mixture: Mixture, sums: Sums) -> Mixture:
+        return m_step(mixture, sums, self._job.constraints, float(sums.counts.sum()))
+
+
+def run_start(job: Start, entrant: Entrant) -> Finish:
+    steps = _LocalSteps(job)
+    climber = Climber(steps, job.constraints, job.resolution, job.accelerate)
+    at, failure = None, ""
+    try:
+        mixture = entrant.initial or _first_parameters(job, entrant.number)
+        at = Position(mixture, steps.sums(mixture))
+        for iteration in range(job.burn_in):
+            before, at = at, climber.advance(at, plain=iteration < _PLAIN_STEPS)
+            if abs(at.sums.log_likelihood - before.sums.log_likelihood) < _SETTLED_GAIN:
+                break
+    except (DegenerateError, np.linalg.LinAlgError) as error:
+        failure = str(error)
+    if at is None:
+        return Finish(None, None, failure, steps.passes)
+    return Finish(at.mixture, at.sums, failure, steps.passes)
+
+
+def _first_parameters(job: Start, number: int) -> Mixture:
+    """They depend on the seed and the number alone, so more starts only add to the race."""
+    rng = np.random.default_rng([job.lattice.seed, number])
+    rows = tamed(job.sample.rows)
+    clusters = agreeing_with_labels(partition(rows, job.g, number, rng), job.sample, job.g)
+    searched = number % 2 == 1 or (job.g == 1 and number > 0)
+    return from_partition(
+        rows,
+        job.sample.weights,
+        clusters,
+        (job.g, job.q),
+        job.constraints,
+        job.nu,
+        rng if searched else None,
+    )

@@ -1,0 +1,105 @@
+"""The M-step. It sees sums, never rows, and each component's answer depends on its own sums."""
+
+import math
+
+import numpy as np
+
+from em_shared.arrays import Array, diagonals
+from em_shared.errors import DegenerateError
+from em_shared.families import Constraints, Covariance, Parameter, Skew
+from em_shared.mixture import Mixture, cholesky, lower_inverse
+from em_shared.special import digamma_gap
+from em_shared.steps import bounds
+from em_shared.steps.regression import Regression, best_sigma
+from em_shared.sums import Sums
+
+
+def m_step(old: Mixture, sums: Sums, constraints: Constraints, total_count: float) -> Mixture:
+    """Raise the expected log-likelihood of these components. Tied ones must all come together."""
+    if not (sums.counts.min() > 0 and sums.moments[:, 0, 0].min() > 0):
+        raise DegenerateError("a component holds no rows")
+    frees = constraints.frees
+    whole = Regression.of(old, sums)
+    try:
+        change, sigma = _skew_and_scale(old, whole.slopes_only(frees(Parameter.MU)), constraints)
+    except np.linalg.LinAlgError:
+        raise DegenerateError("a component's rows do not determine its skewness") from None
+    mu, nu = old.mu, old.nu
+    if frees(Parameter.MU):
+        pull = whole.cross[:, :, 0] - (change @ whole.design[:, 1:, :1])[:, :, 0]
+        mu = mu + pull / whole.design[:, :1, 0]
+    if frees(Parameter.NU):
+        nu = np.array([*map(_best_nu, old.nu.tolist(), (sums.tails / sums.counts).tolist())])
+    weights = sums.counts / total_count if frees(Parameter.WEIGHT) else old.weights
+    delta = old.delta + change if frees(Parameter.DELTA) else old.delta
+    new = Mixture(weights, mu, sigma, delta, nu)
+    new.sigma_root  # noqa: B018 - it raises unless sigma is positive definite
+    return new
+
+
+def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> tuple[Array, Array]:
+    """The change of delta, and the new sigma."""
+    form, skew = constraints.covariance, constraints.family.skew
+    whitening = old.sigma_whitening if skew is Skew.DIAGONAL else None
+
+    def change_for(cross: Array) -> Array:
+        if constraints.frees(Parameter.DELTA):
+            return fit.best_change(cross, skew, whitening)
+        return np.zeros_like(old.delta)
+
+    change = change_for(fit.cross)
+    if not constraints.frees(Parameter.SIGMA):
+        return change, old.sigma
+    sigma = best_sigma(fit.scatter_after(change), fit.counts, form)
+    if old.q == 0 or not (extra := bounds.lift(sigma, old.delta + change, form)).any():
+        return change, sigma
+
+    # On the bound, its Lagrange multiplier pulls delta back. Off it, `extra` is 0 and the
+    # lines below give the same values again.
+    active = extra.any(axis=(1, 2))
+    inverse_root = lower_inverse(cholesky(sigma + extra))
+    pull = extra @ inverse_root.mT @ (inverse_root @ (old.delta + change))
+    change = change_for(fit.cross - pull * (fit.counts / bounds.strength_limit(old.q))[:, None, None])
+    scatter = fit.scatter_after(change)
+    sigma = best_sigma(scatter, fit.counts, form)
+    sigma = sigma + bounds.lift(sigma, old.delta + change, form)
+
+    # That is not exact, and a given start may lie beyond the bound. ℓ must not fall.
+    before = _objective(old.sigma_whitening, fit.scatter, fit.counts, form)
+    after = _objective(lower_inverse(cholesky(sigma)), scatter, fit.counts, form)
+    if not (worse := (active & (after < before))[:, None, None]).any():
+        return change, sigma
+    held = best_sigma(fit.scatter_after(0 * change), fit.counts, form)
+    held = held + bounds.lift(held, old.delta, form)
+    helps = _objective(lower_inverse(cholesky(held)), fit.scatter, fit.counts, form) > before
+    held = np.where(helps[:, None, None], held, old.sigma)
+    return np.where(worse, 0.0, change), np.where(worse, held, sigma)
+
+
+def _objective(whitening: Array, scatter: Array, counts: Array, form: Covariance) -> Array:
+    """(g,) the part of the expected log-likelihood that delta and sigma decide."""
+    spread = (whitening @ scatter * whitening).sum(axis=(1, 2))
+    values = counts * np.log(diagonals(whitening)).sum(axis=1) - spread / 2
+    return np.full_like(values, values.sum()) if form is Covariance.TIED else np.asarray(values)
+
+
+def _best_nu(old: float, mean_tail: float) -> float:
+    """Solve log(nu/2) - ψ(nu/2) = mean of E[W - log W - 1], within the bounds."""
+    low, high = min(bounds.NU_MIN, old), max(bounds.NU_MAX, old)
+    target = mean_tail / old
+    if target <= digamma_gap(high / 2):
+        return high
+    if target >= digamma_gap(low / 2):
+        return low
+    # Minka's (2002) closed form is within 1.5%, so correcting by its own error converges fast.
+    shape = wanted = _rough_shape(target)
+    for _ in range(50):
+        correction = wanted / _rough_shape(digamma_gap(shape))
+        shape *= correction
+        if abs(correction - 1) < 1e-14:
+            break
+    return 2 * shape
+
+
+def _rough_shape(gap: float) -> float:
+    return (3 - gap + math.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
