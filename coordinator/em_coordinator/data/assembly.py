@@ -1,6 +1,7 @@
 """From collected columns to a data set: judge the columns, then the rows."""
 
 import numpy as np
+import pyarrow as pa
 
 from em_coordinator.data.classes import classes_of, near_duplicates
 from em_coordinator.data.collecting import Collection
@@ -125,6 +126,7 @@ def _stacked(collection: Collection, columns: list[str]) -> Array:
         start = stop - len(pieces[0])
         np.stack(pieces, axis=1, out=rows[start:stop])
         stop = start
+        pa.default_memory_pool().release_unused()
     return rows
 
 

@@ -11,7 +11,7 @@ from em_shared.arrays import Array
 # What pandas, R and people call a row number.
 _INDEX = re.compile(
     r"(?i)unnamed: \d+|__index_level_\d+__|\.\.\.1|index|idx|row[ ._]?(names?|number|no)?"
-    r"|no\.?|nr\.?|obs|#"
+    r"|no\.?|nr\.?|obs|observation|case|sample|subject|patient|participant|#"
 )
 _IDENTIFIER = re.compile(r"(?i:(.*[ ._-])?id|id[ ._-].*)|.*[a-z]I[Dd]")
 _DATE = re.compile(r"(?i)(.*[ ._-])?(date|datetime|timestamp)")
@@ -30,13 +30,16 @@ def not_a_measurement(column: Column, pieces: Sequence[Array], starts: Sequence[
         return "constant"
     if _DATE.fullmatch(column.name):
         return "dates or times"
-    if not all(_whole(piece[:64]) and _whole(piece) for piece in pieces):
+    if not np.isfinite([low, high]).all() or not all(
+        _whole(piece[:64]) and _whole(piece) for piece in pieces
+    ):
         return None
     if _IDENTIFIER.fullmatch(column.name):
         return "an identifier"
-    values = np.concatenate(pieces)
-    files = np.split(values, starts[1:])
-    if len(values) >= _SHORTEST_INDEX and all((np.diff(part) == 1).all() for part in files):
+    files = [part[~np.isnan(part)] for part in np.split(np.concatenate(pieces), starts[1:])]
+    if sum(map(len, files)) >= _SHORTEST_INDEX and all(
+        (np.diff(part) == 1).all() for part in files
+    ):
         return "a row index"
     # An index stays one when its rows are filtered or shuffled.
     distinct = _INDEX.fullmatch(column.name) and all(len(np.unique(f)) == len(f) for f in files)
@@ -52,4 +55,4 @@ def looks_like_classes(values: Array) -> bool:
 
 
 def _whole(values: Array) -> bool:
-    return not (np.abs(values - np.rint(values)) > 0).any()
+    return not (values > np.floor(values)).any()

@@ -40,7 +40,7 @@ def saved_tables(draw):
     def line(cells):
         quoted = [
             '"' + cell.replace('"', '""') + '"'
-            if quote_all or separator in cell or '"' in cell
+            if quote_all or separator in cell or cell in NAMES[3:]
             else cell
             for cell in cells
         ]

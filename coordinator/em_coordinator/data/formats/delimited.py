@@ -23,7 +23,7 @@ from em_coordinator.data.text.layout import Layout, data_rows, find_layout, with
 from em_coordinator.data.text.lines import WHITESPACE, Chunk, chunks, records, single_spaced
 from em_coordinator.data.text.numbers import NO_NUMBER, floats
 from em_coordinator.data.text.sample import Sample
-from em_coordinator.data.text.separator import find_separator, sample_records
+from em_coordinator.data.text.separator import find_separator
 
 CHUNK_BYTES = 1 << 21
 _HEAD_BYTES = 1 << 17
@@ -38,7 +38,7 @@ def open_delimited(source: Source, options: ReadOptions) -> Table:
     first_chunks = islice(chunks(utf8_reads(source, encoding, _HEAD_BYTES), label), 2)
     head = b"".join(chunk.data for chunk in first_chunks)
     separator = find_separator(head, options.separator, label)
-    sample = Sample.of(sample_records(head, separator), label)
+    sample = Sample.of(records(head, separator, 1, label), label)
     layout = find_layout(sample, options.header_row, _PLACE, label)
     likely_mark = _LIKELY_MARKS.get(separator)
     columns, column_notes = describe_columns(sample, layout, likely_mark, options.decimal)

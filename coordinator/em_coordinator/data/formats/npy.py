@@ -74,7 +74,7 @@ def _header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
         if npy.read_magic(source.stream) == (1, 0):
             return npy.read_array_header_1_0(source.stream)
         return npy.read_array_header_2_0(source.stream)
-    except (ValueError, TokenError) as error:
+    except (ValueError, TypeError, SyntaxError, TokenError) as error:
         raise damaged(source.label, error) from error
 
 

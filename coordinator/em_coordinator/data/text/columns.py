@@ -32,10 +32,15 @@ def describe_columns(
     words = kinds == WORD
     # Any number makes a column worth reading in full, to tell text from a stray word.
     is_text = ~(kinds & NUMBER).any(axis=0) & (2 * words.sum(axis=0) > len(rows))
+    asides: dict[int, str] = {
+        j: text_reason(rows[np.argmax(words[:, j])][j]) for j in np.flatnonzero(is_text).tolist()
+    }
+    if any(names):
+        asides |= {j: "empty" for j, name in enumerate(names) if not (name or kinds[:, j].any())}
     columns = [
         Column(
             name,
-            aside=text_reason(rows[np.argmax(words[:, j])][j]) if is_text[j] else None,
+            aside=asides.get(j),
             unnamed=not tidy(names[j]),
             is_corner=j == 0 and not names[0] and any(names),
             notation=notations[j],

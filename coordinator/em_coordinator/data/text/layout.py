@@ -93,7 +93,8 @@ def _header(
     worded = np.flatnonzero((has_word | (sample.lengths < sample.width)) & ~has_number)
     for i in worded[worded < end].tolist():
         record, names = sample.records[i], _names(sample, i)
-        remark = _is_detail(record) and record.cells[0].strip() != "#"
+        numbered = record.cells[0].strip() == "#" and len(record.cells) == sample.width
+        remark = _is_detail(record) and not numbered
         rank = not remark, sum(map(bool, names[: sample.width]))
         # A title fills one cell, and a remark gives names only if it has one for each column.
         if (rank[1] < 2 and not "".join(names[last_numeric : last_numeric + 1])) or (
@@ -134,7 +135,7 @@ def _is_detail(record: Record) -> bool:
 
 
 def _is_title(record: Record) -> bool:
-    return len(record.cells[0].split()) > 2
+    return len(record.cells[0].split()) > 2 or record.cells[0].startswith("#")
 
 
 def _is_units(sample: Sample, row: int) -> bool:

@@ -28,17 +28,22 @@ def find_separator(head: bytes, given: str | None, label: str) -> str:
     scores = {}
     for separator in _CANDIDATES:
         if separator.encode() in head or separator == ONE_COLUMN:
-            scores[separator] = _score(sample_records(head, separator, _RECORDS), separator, label)
+            scores[separator] = _score(_trial_records(head, separator), separator, label)
     return max(scores, key=scores.__getitem__)
 
 
-def sample_records(head: bytes, separator: str, most: int | None = None) -> list[Record]:
-    """The records before any broken quote, which the reading proper reports."""
+def _trial_records(head: bytes, separator: str) -> list[Record]:
+    """The first records, up to any quote that this separator leaves broken."""
     found: list[Record] = []
     with suppress(InputError):
-        for record in islice(records(head, separator, 1, ""), most):
+        for record in islice(records(head, separator, 1, ""), _RECORDS):
             found.append(record)
     return found
+
+
+def _could_be_names(record: Record) -> bool:
+    """Not a comment, and not cut in the middle of a quoted name."""
+    return not record.cells[0].startswith("#") and not any(c.count('"') % 2 for c in record.cells)
 
 
 def _score(found: list[Record], separator: str, label: str) -> tuple[float, ...]:
@@ -52,9 +57,7 @@ def _score(found: list[Record], separator: str, label: str) -> tuple[float, ...]
     later = np.arange(len(found)) >= np.argmax(table)
     regular = np.count_nonzero(table) >= np.count_nonzero(later & sample.kinds.any(axis=1)) / 2
     above = takewhile(lambda row: not table[row], range(len(found)))
-    headed = any(
-        sample.lengths[row] == width and not found[row].cells[0].startswith("#") for row in above
-    )
+    headed = any(sample.lengths[row] == width and _could_be_names(found[row]) for row in above)
     # "1,5;2,5" cut at commas leaves "5;2", which is neither a number nor a word.
     fragments = sum(
         not re.search(r"[^\W\d]", found[typical[row]].cells[j])
