@@ -96,9 +96,10 @@ def _rejected_columns(collection: Collection) -> dict[str, str]:
 
 def _refuse_fault(collection: Collection, column: str, other_remedy: str) -> None:
     if fault := collection.numbers[column].fault:
+        hint = " If the line holds the column names, give --header-row." * (fault.row == 0)
         raise InputError(
             f"In {collection.cell(fault.row, column)}, {quoted(fault.text)} {fault.problem}. "
-            f"Correct the cell, or {other_remedy}."
+            f"Correct the cell, or {other_remedy}.{hint}"
         )
 
 

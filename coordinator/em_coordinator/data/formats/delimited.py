@@ -39,7 +39,7 @@ def open_delimited(source: Source, options: ReadOptions) -> Table:
     head = b"".join(chunk.data for chunk in first_chunks)
     separator = find_separator(head, options.separator, label)
     sample = Sample.of(records(head, separator, 1, label), label)
-    layout = find_layout(sample, options.header_row, _PLACE, label)
+    layout = find_layout(sample, options.header_row, _PLACE, label, separator == WHITESPACE)
     likely_mark = _LIKELY_MARKS.get(separator)
     columns, column_notes = describe_columns(sample, layout, likely_mark, options.decimal)
     parser = _Parser(label, separator, layout, columns)

@@ -31,7 +31,9 @@ def describe_columns(
     notations = settle_notations(kinds, likely_mark, given_mark)
     words = kinds == WORD
     # Any number makes a column worth reading in full, to tell text from a stray word.
-    is_text = ~(kinds & NUMBER).any(axis=0) & (2 * words.sum(axis=0) > len(rows))
+    is_text = ~(kinds & NUMBER).any(axis=0) & (
+        2 * words.sum(axis=0) > np.count_nonzero(kinds.any(axis=1))
+    )
     asides: dict[int, str] = {
         j: text_reason(rows[np.argmax(words[:, j])][j]) for j in np.flatnonzero(is_text).tolist()
     }

@@ -16,7 +16,7 @@ from em_shared.errors import InputError
 
 _REMARK = re.compile(r"#+(\s|$)(?<!###)|```")
 _UNIT = re.compile(
-    r"[-:=_ ]+|[(\[<].*[)\]>]|.*[%°/²³].*|(?i:units?|counts?|years?|days?|hours?|mins?|secs?)"
+    r"[-:=_+ ]+|[(\[<].*[)\]>]|.*[%°/²³].*|(?i:units?|counts?|years?|days?|hours?|mins?|secs?)"
     r"|[kcdmµμunpfMG]?(m|g|s|l|L|V|A|W|J|N|Pa|Hz|mol|M)|h|yr|in|ft|lbs?|oz|K|ppm|deg|rad|bpm|mmHg"
 )
 _SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average|median|stdev|std\.? ?dev):?")
@@ -32,8 +32,10 @@ class Layout:
     notes: list[str]
 
 
-def find_layout(sample: Sample, header_row: int | None, place: str, label: str) -> Layout:
-    """`place` is the word for a line in messages."""
+def find_layout(
+    sample: Sample, header_row: int | None, place: str, label: str, spaced: bool = False
+) -> Layout:
+    """`place` is the word for a line in messages. `spaced` cells are separated by spaces."""
     records, width = sample.records, sample.width
     if not sample.kinds.any():
         raise InputError(f"There is no data in {label}: it is empty. Export it again.")
@@ -41,6 +43,8 @@ def find_layout(sample: Sample, header_row: int | None, place: str, label: str) 
     if not numeric.any():
         numeric = sample.numbers[sample.typical].any(axis=0)
     header = _header(sample, numeric, header_row, place, label)
+    if spaced and header is not None and len(_names(sample, header)) > width:
+        header = None  # a sentence, or names with spaces in them
 
     if header is None:
         names, start = [""] * width, _first_data_row(sample, numeric)
@@ -115,7 +119,7 @@ def _header(
 
 
 def _names(sample: Sample, header: int) -> list[str]:
-    names = [cell.strip() for cell in sample.records[header].cells]
+    names = [re.sub("^'(.*)'$", r"\1", cell.strip()) for cell in sample.records[header].cells]
     if names[0] == "#" and len(names) > sample.width:
         del names[0]
     names[0] = re.sub(r"^#+\s*(?=\S)", "", names[0])
@@ -155,25 +159,29 @@ def _first_data_row(sample: Sample, numeric: Flags) -> int:
 
 
 def _numbers_are_names(sample: Sample, row: int, numeric: Flags) -> bool:
-    """Whether whole numbers such as years, or pandas' 0, 1, 2, head columns of other numbers."""
-    columns = np.flatnonzero(sample.numbers[row] & numeric)
-    below = [r.cells for r in sample.records[row + 1 :] if len(r.cells) > columns.max(initial=0)]
-    cells = [sample.records[row].cells[j].strip() for j in columns]
-    if len(below) < 2 or not cells or not all(re.fullmatch(r"[0-9]{1,9}", c) for c in cells):
+    """Whether numbers such as years, or pandas' 0, 1, 2, head columns of unlike numbers."""
+    columns = np.flatnonzero(sample.numbers[row] & numeric).tolist()
+    cells = [[_plain(r.cells[j : j + 1]) for j in columns] for r in sample.records[row:][:200]]
+    if len(cells) < 3 or not columns or np.isnan(cells[0]).any():
         return False
-    values = [int(cell) for cell in cells]
-    steps = set(np.diff(values).tolist())
-    if not (
-        (sample.words[row] & numeric).any()
-        or (len(values) > 1 and values == list(range(len(values))))
-        or (len(steps) == 1 and 0 not in steps and (len(values) > 3 or values[0] in _YEARS))
-    ):
-        return False
-    for j, value in zip(columns, values, strict=True):
-        whole = [int(r[j]) for r in below if re.fullmatch(r"\s*-?[0-9]{1,18}\s*", r[j])]
-        if 2 * len(whole) < len(below) or not min(whole) - 1 <= value <= max(whole) + 1:
-            return True
-    return False
+    first, below = np.array(cells[0]), np.array(cells[1:])
+    whole = not (first % 1).any()
+    steps = np.diff(first)
+    even = len(steps) > 0 and steps[0] > 0 and np.allclose(steps, steps[0])
+    outside = (first < np.fmin.reduce(below) - 1) | (first > np.fmax.reduce(below) + 1)
+    if not whole:  # such as wavelengths
+        return bool(even and len(first) > 2 and outside.all())
+    suggestive = (sample.words[row] & numeric).any() or (
+        even and (len(first) > 2 or first.tolist() == [0, 1] or int(first[0]) in _YEARS)
+    )
+    fractional = 2 * np.count_nonzero(below % 1 == 0, axis=0) < len(below)
+    return bool(suggestive and (outside.all() or fractional.any()))
+
+
+def _plain(cells: list[str]) -> float:
+    """The value of a cell, if there is one and it is plainly written; else NaN."""
+    text = "".join(cells).strip().replace(",", ".")
+    return float(text) if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]*)?", text) else np.nan
 
 
 def is_remark(record: Record, width: int | None) -> bool:
@@ -246,9 +254,10 @@ def _is_footer(record: Record, layout: Layout) -> bool:
         return False
     # A lone word may be the name of a row that has no numbers.
     prose = len(record.cells) != width or (len(cells) == 1 and len(cells[0].split()) > 2)
-    worded = not (kinds_of(pa.array(cells)) & NUMBER).any() or cells[0].endswith(":")
+    worded = not (kinds_of(pa.array(cells)) & NUMBER).any()
+    detail = cells[0].endswith(":") and (worded or len(record.cells) != width)
     in_numbers = layout.numeric[0] and len(cells) == 1 and cells[0] == record.cells[0].strip()
-    return bool((prose and worded) or in_numbers or _summary_label(record))
+    return bool((prose and worded) or detail or in_numbers or _summary_label(record))
 
 
 def _skipped(records: Sequence[Record], side: str, place: str) -> list[str]:

@@ -39,12 +39,13 @@ def chunks(reads: Iterable[bytes], label: str) -> Iterator[Chunk]:
     held, line = b"", 1
     for read in reads:
         held += read
-        if cut := _boundary(held, len(held) - _TAIL_BYTES):
+        # Rows of bare separators wait, to be dropped if they turn out to end the file.
+        if cut := _boundary(held, len(held.rstrip(b",;\t \r\n")) - _TAIL_BYTES):
             data, held = held[:cut], held[cut:]
             lines = range(line, line + _count_lines(data))
             yield Chunk(data, lines)
             line = lines.stop
-        elif len(held) > _LONGEST_LINE_BYTES:
+        elif len(held) - max(held.rfind(b"\n"), held.rfind(b"\r")) > _LONGEST_LINE_BYTES:
             raise InputError(
                 f"Line {line:,} of {label} is longer than {_LONGEST_LINE_BYTES >> 20} MB. "
                 "Save the table with one observation on each line."

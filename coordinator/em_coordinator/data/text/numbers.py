@@ -34,7 +34,7 @@ _BEYOND_ASCII = (
 )
 # (a test that is quicker than the rewriting, pattern, replacement)
 _DECORATIONS = (
-    (r"""[\s"']""", r"""^(?:[\s"']|=")+|[\s"]+$""", ""),
+    (r"""[\s"']""", r"""^(?:[\s"']|=")+|[\s"']+$""", ""),
     (r"\p{Sc}", r"^([-+(]?)\p{Sc} *(.)| *\p{Sc}$", r"\1\2"),
     (r"\(", r"^\(([\d.,' ]+)\)$", r"-\1"),  # an accountant's negative
     (r"d[-+]", r"(\.\d*)d([-+]\d+)$", r"\1e\2"),  # Fortran's exponent

@@ -50,6 +50,11 @@ class Sample:
         return np.asarray(self.kinds == WORD)
 
     @cached_property
+    def has_value(self) -> Flags:
+        """(records,) some cell is a number or a word."""
+        return np.asarray((self.numbers | self.words).any(axis=1))
+
+    @cached_property
     def typical(self) -> Integers:
         """Records that stand for the data: the later half of those that hold a number."""
         plain = np.array([not r.cells[0].startswith("#") for r in self.records], bool)

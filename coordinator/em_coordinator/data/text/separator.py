@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from itertools import islice, takewhile
+from itertools import islice
 
 import numpy as np
 
@@ -53,14 +53,14 @@ def _score(found: list[Record], separator: str, label: str) -> tuple[float, ...]
     if not len(typical) or (width == 1 and separator != ONE_COLUMN):
         return False, width
     # A wrong separator finds numbers in a title or in a few odd rows only.
-    table = (sample.lengths == width) & sample.numbers.any(axis=1)
-    later = np.arange(len(found)) >= np.argmax(table)
-    regular = np.count_nonzero(table) >= np.count_nonzero(later & sample.kinds.any(axis=1)) / 2
-    above = takewhile(lambda row: not table[row], range(len(found)))
-    headed = any(sample.lengths[row] == width and _could_be_names(found[row]) for row in above)
+    fitting, has_number = sample.lengths == width, sample.numbers.any(axis=1)
+    table = fitting & has_number
+    share = np.count_nonzero(table) / np.count_nonzero(sample.has_value[np.argmax(table) :])
+    above = np.flatnonzero((fitting & ~has_number)[: typical[-1]]).tolist()
+    headed = any(_could_be_names(found[row]) for row in above if sample.has_value[row])
     # "1,5;2,5" cut at commas leaves "5;2", which is neither a number nor a word.
     fragments = sum(
         not re.search(r"[^\W\d]", found[typical[row]].cells[j])
         for row, j in np.argwhere(sample.words[typical]).tolist()
     )
-    return True, bool(regular), headed, -fragments / len(typical)
+    return True, bool(share >= 0.5), bool(share >= 0.8), headed, -fragments / len(typical)
