@@ -1,6 +1,7 @@
 """A run of consecutive rows: the unit of data that a step sees and a worker caches."""
 
 import hashlib
+import struct
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,10 +30,10 @@ class Block:
     def digest(self) -> bytes:
         """SHA-256 of the content, which names the block on the wire."""
         optional = self.weights is not None, self.labels is not None
-        content = hashlib.sha256(np.array([*self.rows.shape, self.first_row, *optional], "<i8"))
+        content = hashlib.sha256(struct.pack("<5q", *self.rows.shape, self.first_row, *optional))
         for array, dtype in (self.rows, "<f8"), (self.weights, "<f8"), (self.labels, "<i8"):
             if array is not None:
-                content.update(np.ascontiguousarray(array, dtype))
+                content.update(np.ascontiguousarray(array, dtype).data)
         return content.digest()
 
     @cached_property

@@ -48,6 +48,7 @@ def configure_logging(
     root = logging.getLogger()
     root.handlers = [old for old in root.handlers if not isinstance(old, _StandardError)]
     root.addHandler(handler)
+    logging.captureWarnings(True)  # or they would break a log of JSON lines
     # Other libraries stay at the root's level: Numba's debug log runs to megabytes.
     level = logging.DEBUG if debug else logging.WARNING if quiet else logging.INFO
     for package in _PACKAGES:

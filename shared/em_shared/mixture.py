@@ -1,6 +1,6 @@
 """The parameters Ψ of a mixture: g components over p columns with q skew directions.
 
-    W ~ Gamma(nu/2, rate nu/2)    U | W ~ |N_q(0, I/W)|    Y | U, W ~ N_p(mu + delta U, sigma/W)
+W ~ Gamma(nu/2, rate nu/2)    U | W ~ |N_q(0, I/W)|    Y | U, W ~ N_p(mu + delta U, sigma/W)
 """
 
 from collections.abc import Sequence

@@ -66,4 +66,4 @@ def _default_rows(n: int, shape: Shape) -> int:
         1,
     )
     # A power of two shares out evenly among the usual numbers of cores.
-    return math.ceil(n / 2 ** math.ceil(math.log2(count)) / _VECTOR_ROWS) * _VECTOR_ROWS
+    return math.ceil(n / (1 << math.ceil(math.log2(count))) / _VECTOR_ROWS) * _VECTOR_ROWS

@@ -79,9 +79,16 @@ class _Fitter:
             return self._result(self._climb(self._given, None), None)
         with self._stage("start"):
             finishes = run_race(
-                self._executor, self._sample, self._shape, self._options, self._resolution, self._lattice
+                self._executor,
+                self._sample,
+                self._shape,
+                self._options,
+                self._resolution,
+                self._lattice,
             )
-        self._laps = [Lap(each.sums and each.sums.log_likelihood, each.failure) for each in finishes]
+        self._laps = [
+            Lap(each.sums.log_likelihood if each.sums else None, each.failure) for each in finishes
+        ]
         # If the winner collapses after all, the next one takes over.
         collapsed: list[tuple[State, int]] = []
         for number in ranking(finishes):

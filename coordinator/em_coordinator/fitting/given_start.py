@@ -29,7 +29,12 @@ def given_start(data: Block, shape: Shape, options: FitOptions) -> Mixture | Non
     if (holes := np.isnan(rows)).any():
         rows = np.where(holes, np.nanmedian(rows, axis=0), rows)
     return from_partition(
-        rows, data.weights, options.init_labels, (shape.g, shape.q), options.constraints, options.held_nu
+        rows,
+        data.weights,
+        options.init_labels,
+        (shape.g, shape.q),
+        options.constraints,
+        options.held_nu,
     )
 
 
@@ -42,7 +47,8 @@ def _conformed(start: Mixture, shape: Shape, options: FitOptions) -> Mixture:
             f"over {shape.p}. Change -g or the columns, or start from another model."
         )
     if start.q != shape.q or (
-        family.skew is Skew.DIAGONAL and (start.delta != diagonal_matrices(diagonals(start.delta))).any()
+        family.skew is Skew.DIAGONAL
+        and (start.delta != diagonal_matrices(diagonals(start.delta))).any()
     ):
         raise InputError(
             f"The delta of --init ({start.p} × {start.q}) is not of the form that {family.name} "

@@ -1,6 +1,7 @@
 """The main loop. Its whole state is one value, so a fit can be saved and taken up again."""
 
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -17,7 +18,6 @@ from em_shared.errors import DegenerateError
 from em_shared.mixture import Mixture
 from em_shared.steps.climb import Climber, Position
 
-import os
 FIRST_POINTS = int(os.environ.get("FP", 128))
 _LAST_POINTS = int(os.environ.get("LP", 512))
 _WANTED_ERROR = 0.03  # of ℓ: below it, more points change nothing that matters

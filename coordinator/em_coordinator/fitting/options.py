@@ -66,7 +66,9 @@ class FitOptions:
         if self.init is not None and self.init_labels is not None:
             raise InputError("--init and --init-labels each give a start. Keep one of them.")
         if self.fixed and self.init is None and (self.fixed != {Parameter.NU} or self.nu is None):
-            raise InputError("--fix holds parameters at the values of --init. Add --init MODEL.json.")
+            raise InputError(
+                "--fix holds parameters at the values of --init. Add --init MODEL.json."
+            )
         self._check_nu()
 
     def _check_nu(self) -> None:

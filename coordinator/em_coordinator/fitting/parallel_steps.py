@@ -52,4 +52,6 @@ class ParallelSteps:
             np.hstack([each.log_joint for each in scores[first : first + g]])
             for first in range(0, len(scores), g)
         ]
-        return [Piece(piece.block, piece.component, joints[i // g]) for i, piece in enumerate(pieces)]
+        return [
+            Piece(piece.block, piece.component, joints[i // g]) for i, piece in enumerate(pieces)
+        ]

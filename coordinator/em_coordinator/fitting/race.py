@@ -1,6 +1,11 @@
-"""The race of starts (the paper's Algorithm 1), which keeps the largest ℓ."""
+"""The race of starts (the paper's Algorithm 1), which keeps the largest ℓ.
+
+A short burn-in tells bad starts from good ones, but not good ones from each other. So unless the
+user sets the burn-in, the leaders run on in a final.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +20,10 @@ from em_shared.steps.jobs import Entrant, Finish, Lattice, Start
 _SAMPLE_ROWS = 10_000  # a cluster of 0.5% still has 50
 _SAMPLED_SAMPLE_ROWS = 2_000  # where each row needs a sampled integral
 _ROWS_PER_COLUMN = 10
-_BURN_IN = 20
+_BURN_IN = 15
+_FINAL_BURN_IN = 60
+_FINAL_PLACES = 3
+_SAME_MAXIMUM = 1e-3  # in ℓ
 # The default number of starts is what about this much work buys, within these limits.
 _RACE_SECONDS = 0.6
 _PASS_OVERHEAD_SECONDS = 5e-4
@@ -58,7 +66,28 @@ def run_race(
         lattice,
     )
     starts = options.starts or _default_starts(len(sample), shape)
-    return executor.map(job, [Entrant(number) for number in range(starts)])
+    finishes = executor.map(job, [Entrant(number) for number in range(starts)])
+    if options.burn_in is None and len(finalists := _finalists(finishes)) > 1:
+        entrants = [Entrant(number, finishes[number].mixture) for number in finalists]
+        final = executor.map(replace(job, burn_in=_FINAL_BURN_IN), entrants)
+        for number, finish in zip(finalists, final, strict=True):
+            finishes[number] = finish
+    return finishes
+
+
+def _finalists(finishes: Sequence[Finish]) -> list[int]:
+    """Each start that was among the leaders when it arrived.
+
+    A later start can then never take an earlier one's place, so more starts never do worse.
+    """
+    finalists: dict[int, float] = {}
+    for number, finish in enumerate(finishes):
+        if finish.sums is not None and not finish.failure:
+            leads = [other - finish.sums.log_likelihood for other in finalists.values()]
+            is_new = all(abs(lead) > _SAME_MAXIMUM for lead in leads)
+            if is_new and sum(lead > 0 for lead in leads) < _FINAL_PLACES:
+                finalists[number] = finish.sums.log_likelihood
+    return list(finalists)
 
 
 def ranking(finishes: Sequence[Finish]) -> list[int]:

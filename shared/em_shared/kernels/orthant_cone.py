@@ -128,7 +128,9 @@ def _finish(
             shift += r[i, j] * load(sums, (_GRADIENT + j, 0))
         shift *= inverse
         store(sums, (i, 0), shift)  # the first three rows have been read
-        store(x, (1 + i, at), minimum(maximum(load(x, (1 + i, at)) + shift * inverse_v, 0.0), 1e140))
+        store(
+            x, (1 + i, at), minimum(maximum(load(x, (1 + i, at)) + shift * inverse_v, 0.0), 1e140)
+        )
         for j in range(i + 1):
             value = splat(0.0)
             for a in range(q):

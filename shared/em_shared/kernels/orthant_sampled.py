@@ -92,7 +92,7 @@ def _uniform(stream: np.uint64, axis: int, points: int, first: int) -> Lanes:
     """One coordinate of the points from `first` on: shifted, then folded by the tent map."""
     bits = _mix(stream + np.uint64(axis) * _GOLDEN)
     half = count_from(0.0) * 0.5
-    shift = where(half > floor(half), np.int64(bits >> np.uint64(32)), np.uint32(bits))
+    shift = where(half > floor(half), float(bits >> np.uint64(32)), float(np.uint32(bits)))
     position = (floor(half) + first // 2) * (GENERATOR[axis] * (2.0 / points))
     position += (shift + 0.5) * 2.0**-32  # the half keeps every point off 0 and 1
     return absolute(2.0 * (position - floor(position)) - 1.0)
@@ -104,7 +104,10 @@ def _draw_scale(
 ) -> None:
     """Draw log V from a skewed logistic, which has a closed inverse, and reweight it exactly."""
     values, work, kappa = method.values, method.work, scalars[KAPPA]
-    centre, shape = method.vectors[proposal.CENTRE, 0, lane], method.vectors[proposal.SHAPE, 0, lane]
+    centre, shape = (
+        method.vectors[proposal.CENTRE, 0, lane],
+        method.vectors[proposal.SHAPE, 0, lane],
+    )
     size = min(points, _CHUNK)
     if kappa == 0.0:
         for at in range(0, size, LANES):
@@ -227,6 +230,8 @@ def integrate(method: Sampled, terms: Terms, tile: Tile, k: int, width: int, key
                 x[1 + a, row] = scale * gram[_Z + i, _ROOT_V] * inverse / mean_v
                 for j in range(i + 1):
                     b = int(vectors[proposal.ORDER, j, lane])
-                    second = gram[_Z + i, _Z + j] * inverse * scale * vectors[proposal.SCALE, j, lane]
+                    second = (
+                        gram[_Z + i, _Z + j] * inverse * scale * vectors[proposal.SCALE, j, lane]
+                    )
                     value = second - mean_v * x[1 + a, row] * x[1 + b, row]
                     spread[max(a, b) * (max(a, b) + 1) // 2 + min(a, b), row] = value

@@ -86,7 +86,9 @@ def order_coordinates(r: Array, x: Array, at: int, matrices: Array, vectors: Arr
             store(vectors, (_MEAN, i, 0), load(vectors, (_MEAN, i, 0)) + entry * pull)
             left = load(vectors, (_VARIANCE, i, 0))
             used = (left < 0.0) | (load(vectors, (_PICK, i, 0)) > 0.5)
-            store(vectors, (_VARIANCE, i, 0), where(used, -1.0, maximum(left - entry * entry, 1e-16)))
+            store(
+                vectors, (_VARIANCE, i, 0), where(used, -1.0, maximum(left - entry * entry, 1e-16))
+            )
 
 
 @inline
@@ -166,7 +168,9 @@ def find_tilt(kappa: float, wanted: Lanes, matrices: Array, vectors: Array) -> N
         best = where(improved, size, best)
         _solve(factor, vectors[_RESIDUAL], solved)
         # s² = 1 + κ s h·λ, with λ linear in s.
-        linear = kappa * (_dot(height, vectors[HAZARD], q) - _dot(height, solved, q) + s * stiffness)
+        linear = kappa * (
+            _dot(height, vectors[HAZARD], q) - _dot(height, solved, q) + s * stiffness
+        )
         square = 1.0 + kappa * stiffness
         root = sqrt(linear * linear + 4.0 * square)
         new_s = where(linear > 0.0, (linear + root) / (2.0 * square), 2.0 / (root - linear))

@@ -5,6 +5,7 @@ inverse Hessian of L-BFGS (Jamshidian and Jennrich 1997, their QN2). Every direc
 EM steps and of past moves, so it obeys whatever linear constraints they obey.
 """
 
+import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,6 @@ from em_shared.steps import bounds
 from em_shared.steps.coordinates import gradient, to_vector
 from em_shared.sums import Sums
 
-import os
 _PAIRS = int(os.environ.get("PAIRS", 30))
 _GAMMA = float(os.environ.get("GAMMA", 1))
 _BOOST = float(os.environ.get("BOOST", 1))
@@ -73,4 +73,6 @@ def _lengthen_nu_step(steps: Array, mixture: Mixture, sampled: bool) -> None:
     nu = np.minimum(mixture.nu, 300 if sampled else bounds.NU_MAX)
     longer = steps[:, -1] * (1 + _BOOST * nu * nu / (p * (p + 2)))
     target = np.clip(inverse + longer, 1 / bounds.NU_MAX, inverse + 0.1 + np.abs(steps[:, -1]))
-    steps[:, -1] = np.where(longer == 0, 0, np.maximum(target, inverse / 10 if sampled else 0) - inverse)
+    steps[:, -1] = np.where(
+        longer == 0, 0, np.maximum(target, inverse / 10 if sampled else 0) - inverse
+    )

@@ -39,7 +39,8 @@ def run_start(job: Start, entrant: Entrant) -> Finish:
         mixture = entrant.initial or _first_parameters(job, entrant.number)
         at = Position(mixture, steps.sums(mixture))
         for iteration in range(job.burn_in):
-            before, at = at, climber.advance(at, plain=iteration < _PLAIN_STEPS)
+            plain = entrant.initial is None and iteration < _PLAIN_STEPS
+            before, at = at, climber.advance(at, plain)
             if abs(at.sums.log_likelihood - before.sums.log_likelihood) < _SETTLED_GAIN:
                 break
     except (DegenerateError, np.linalg.LinAlgError) as error:

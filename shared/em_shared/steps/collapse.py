@@ -32,7 +32,9 @@ def check_sound(mixture: Mixture, least_spread: Array, total_weight: float) -> N
     """Raise DegenerateError, naming the component and the cause, if one has collapsed."""
     precision = (mixture.whitening**2).sum(axis=1)  # (g, p) of each column given the others
     counts = mixture.weights * total_weight
-    narrow = (precision * least_spread**2 > 1) | (precision * diagonals(mixture.omega) > 1 / _FLATTEST)
+    narrow = (precision * least_spread**2 > 1) | (
+        precision * diagonals(mixture.omega) > 1 / _FLATTEST
+    )
     few = counts < 2 * (mixture.p + 1)
     if few.any():
         typical = mixture.weights @ (1 / precision)
@@ -45,4 +47,6 @@ def check_sound(mixture: Mixture, least_spread: Array, total_weight: float) -> N
         if few[k]
         else f"rows that are tied, or exactly related to other columns, in column {column + 1}"
     )
-    raise DegenerateError(f"the component of weight {mixture.weights[k]:.3g} collapsed onto {cause}")
+    raise DegenerateError(
+        f"the component of weight {mixture.weights[k]:.3g} collapsed onto {cause}"
+    )

@@ -16,7 +16,9 @@ from em_shared.sums import Sums
 
 
 def to_vector(mixture: Mixture) -> Array:
-    return _pack(np.log(mixture.weights), mixture.mu, mixture.delta, mixture.sigma_root, 1 / mixture.nu)
+    return _pack(
+        np.log(mixture.weights), mixture.mu, mixture.delta, mixture.sigma_root, 1 / mixture.nu
+    )
 
 
 def gradient(mixture: Mixture, sums: Sums) -> Array:

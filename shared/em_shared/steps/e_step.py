@@ -35,7 +35,8 @@ class Expectation:
     def sums(self, piece: Piece, lattice: Lattice, total_weight: float) -> Sums:
         mixture, block = self._mixture, piece.block
         task = self._task(piece, lattice, _anchor(total_weight), -math.inf)
-        totals, counts, moments = np.zeros(2), np.zeros((mixture.g, 2)), 0.0
+        totals, counts = np.zeros(2), np.zeros((mixture.g, 2))
+        moments = np.zeros((mixture.g, *[1 + mixture.q + mixture.p] * 2))
         for marginal, prepared, rows in self._groups(block, piece.log_joint, None):
             size = 1 + mixture.q + len(rows.columns)
             lower = np.zeros((mixture.g, *[padded(size, GRAM_ROWS)] * 2))
@@ -44,7 +45,6 @@ class Expectation:
             full = lower.reshape(mixture.g, -1).take(_mirror(size), axis=1)
             counts += out.counts
             moments += full if marginal is None else marginal.lift(full, out.counts[:, 0])
-        assert isinstance(moments, np.ndarray)
         if not math.isfinite(totals.sum() + counts.sum() + moments.sum()):
             raise DegenerateError("some rows lie too far from every component")
         return Sums(float(totals[0]), float(totals[1]), counts[:, 0], counts[:, 1], moments)
@@ -115,7 +115,9 @@ class Expectation:
                 if (name := columns.tobytes()) not in self._marginals:
                     marginal = Marginal(self._mixture, columns)
                     self._marginals[name] = marginal, Prepared(marginal.mixture)
-                groups.append((*self._marginals[name], rows._replace(columns=columns, picks=chosen)))
+                groups.append(
+                    (*self._marginals[name], rows._replace(columns=columns, picks=chosen))
+                )
         return groups
 
 
@@ -123,7 +125,7 @@ def _run(prepared: Prepared, points: int, rows: Rows, task: Task, out: Output) -
     name, method, tile = prepared.for_this_thread(points)
     if name not in sweep.variants:
         # Read-only arrays are another type to Numba, but the same code serves them.
-        writable = Rows(*(np.empty((0,) * array.ndim, array.dtype) for array in rows))
+        writable = Rows._make(np.empty((0,) * array.ndim, array.dtype) for array in rows)
         sweep.prepare(name, (method, prepared.terms, writable, tile, task, out))
     sweep.variants[name](method, prepared.terms, rows, tile, task, out)
 

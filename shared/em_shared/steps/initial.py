@@ -68,7 +68,12 @@ def _regularised(covariance: Array, overall: Array) -> Array:
 
 
 def _skew(
-    centred: Array, share: Array, covariance: Array, q: int, skew: Skew, rng: np.random.Generator | None
+    centred: Array,
+    share: Array,
+    covariance: Array,
+    q: int,
+    skew: Skew,
+    rng: np.random.Generator | None,
 ) -> Array:
     """(p, q) delta, each column pointing towards the longer tail."""
     spread = np.sqrt(diagonals(covariance))
@@ -97,7 +102,9 @@ def _directions(white: Array, share: Array, q: int, rng: np.random.Generator | N
         if q == p:
             return np.eye(p)
         # Beyond p directions, the cosines only serve to make the columns differ.
-        axes = np.c_[np.eye(p)[:, order], np.cos(np.outer(1 + np.arange(p), 1 + np.arange(q)))][:, :q]
+        axes = np.c_[np.eye(p)[:, order], np.cos(np.outer(1 + np.arange(p), 1 + np.arange(q)))][
+            :, :q
+        ]
         if q < p:
             axes[:, 0] += share * (white**2).sum(axis=1) @ white * _signs(skewness[order[:1]])
             return np.asarray(np.linalg.qr(axes)[0])

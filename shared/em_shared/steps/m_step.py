@@ -59,7 +59,9 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
     active = extra.any(axis=(1, 2))
     inverse_root = lower_inverse(cholesky(sigma + extra))
     pull = extra @ inverse_root.mT @ (inverse_root @ (old.delta + change))
-    change = change_for(fit.cross - pull * (fit.counts / bounds.strength_limit(old.q))[:, None, None])
+    change = change_for(
+        fit.cross - pull * (fit.counts / bounds.strength_limit(old.q))[:, None, None]
+    )
     scatter = fit.scatter_after(change)
     sigma = best_sigma(scatter, fit.counts, form)
     sigma = sigma + bounds.lift(sigma, old.delta + change, form)

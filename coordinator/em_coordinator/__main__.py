@@ -1,0 +1,3 @@
+from em_coordinator.cli.main import main
+
+main()

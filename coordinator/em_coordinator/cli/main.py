@@ -1,0 +1,36 @@
+"""The entry point of em-coordinator."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from em_coordinator.cli.fit import fit
+from em_coordinator.cli.predict import predict
+from em_coordinator.cli.running import explained
+from em_coordinator.cli.sample import sample
+from em_coordinator.cli.workers import workers
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
+for _command in fit, predict, sample, workers:
+    app.command()(explained(_command))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"multinode-em {version('multinode-em')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Fit mixtures of skewed, heavy-tailed distributions. Try: em-coordinator fit --example ais"""
+
+
+def main() -> None:
+    app(prog_name="em-coordinator")

@@ -1,0 +1,83 @@
+"""Live progress on a terminal; elsewhere, a log line now and then."""
+
+import time
+from types import TracebackType
+from typing import Self
+
+from rich import progress as bars
+from rich.console import Console
+
+from em_coordinator.cli.running import Messages
+from em_coordinator.data import Dataset
+from em_coordinator.fitting.fit import Progress
+from em_shared.logs import get_logger
+
+_log = get_logger(__name__)
+
+_STAGES = {
+    "compile": "Loading the kernels",
+    "start": "Racing the starts",
+    "em": "Fitting",
+    "evaluate": "Evaluating the fit precisely",
+}
+_LOG_EVERY_SECONDS = 5.0
+
+
+class Display:
+    def __init__(self, messages: Messages) -> None:
+        console = Console(stderr=True)
+        self._live = console.is_terminal and not messages.quiet and messages.log_format == "text"
+        self._bar = bars.Progress(
+            bars.SpinnerColumn(),
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(bar_width=20),
+            bars.TimeElapsedColumn(),
+            console=console,
+            transient=True,
+            disable=not self._live,
+            redirect_stdout=False,
+        )
+        self._task = self._bar.add_task("Starting", total=None)
+        self._logged_at = time.monotonic()
+
+    def __enter__(self) -> Self:
+        if self._live:
+            self._bar.start()
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if self._live:
+            self._bar.stop()
+
+    def reading(self, done_bytes: int, total_bytes: int) -> None:
+        self._bar.update(
+            self._task, description="Reading", completed=done_bytes, total=total_bytes or None
+        )
+
+    def doing(self, text: str) -> None:
+        self._bar.tasks[0].total = self._bar.tasks[0].finished_time = None  # the bar pulses
+        self._bar.update(self._task, description=text)
+
+    def fitting(self, progress: Progress) -> None:
+        text = _STAGES[progress.stage]
+        if progress.log_likelihood is not None:
+            text += (
+                f": iteration {progress.iteration}, log-likelihood {progress.log_likelihood:.3f}"
+            )
+        if self._live:
+            self.doing(text)
+        elif time.monotonic() - self._logged_at > _LOG_EVERY_SECONDS:
+            self._logged_at = time.monotonic()
+            _log.info(text)
+
+
+def announce(dataset: Dataset) -> None:
+    """Say what was read, before the wait for a fit begins."""
+    rows, columns = len(dataset.rows), ", ".join(map(repr, dataset.columns))
+    _log.info(f"Using {rows:,} rows and {len(dataset.columns)} of the columns: {columns}.")
+    for column, reason in dataset.left_out:
+        _log.info(f"Left out {column!r}: {reason}.")
+    for note in dataset.notes:
+        _log.info(note)
