@@ -21,7 +21,6 @@ from em_shared.wire import codec, limits
 from em_shared.wire.access import RefusedError, peer_address
 from em_shared.wire.rpcs import PROTOCOL, RPCS, Rpc
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc
-from em_shared.wire.validation import check_block
 from em_worker.cache import BlockCache
 from em_worker.crew import Crew
 
@@ -119,7 +118,6 @@ class WorkerService:
         carried = {}
         for message in messages:
             block = codec.block_from_proto(message)
-            check_block(block)
             carried[block.digest] = block
             self._received.inc()
         return carried

@@ -20,6 +20,7 @@ from em_shared.arrays import Array, Integers
 from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.wire.v1 import model_pb2
+from em_shared.wire.validation import check_block
 
 Value = TypeVar("Value")
 Blocks = Mapping[bytes, Block]  # by digest
@@ -54,7 +55,9 @@ def block_to_proto(block: Block) -> Fields:
 
 
 def block_from_proto(message: model_pb2.Block) -> Block:
+    """A block that is sound, and is what its digest says."""
     block: Block = _BLOCK_CONTENT.read(message, _NO_BLOCKS)
+    check_block(block)
     if block.digest != message.digest:
         raise InputError("the digest of a block does not match its content")
     return block

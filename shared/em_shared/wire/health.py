@@ -18,6 +18,7 @@ class Health:
         self._names = health.OVERALL_HEALTH, service
         self._servicer = health.HealthServicer()
         self._watches: set[grpc.ServicerContext] = set()
+        self._is_shut_down = False
         self._lock = threading.Lock()
         self.pool = ThreadPoolExecutor(4, "em-health")
         for name in self._names:
@@ -29,6 +30,9 @@ class Health:
 
         def watch(request: Any, context: grpc.ServicerContext, send: Any) -> None:
             with self._lock:
+                if self._is_shut_down:
+                    context.cancel()
+                    return
                 self._watches.add(context)
             if not context.add_callback(lambda: self._forget(context)):
                 self._forget(context)
@@ -52,6 +56,7 @@ class Health:
         """Also ends every watch: it never ends by itself, and a drain waits for all calls."""
         self._servicer.enter_graceful_shutdown()
         with self._lock:
+            self._is_shut_down = True
             watches = list(self._watches)
         for context in watches:
             context.cancel()

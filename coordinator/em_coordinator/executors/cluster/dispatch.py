@@ -8,7 +8,7 @@ import contextlib
 import math
 import queue
 import time
-from collections import Counter
+from collections import defaultdict
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial
@@ -27,7 +27,9 @@ from em_shared.wire.limits import MIB
 from em_shared.wire.rpcs import footprint
 
 # An item that has been in this many failed calls is probably what makes them fail.
-MAX_FAILURES = 6
+MAX_FAILURES = 8
+# When many workers go down together, an item may try one after another. That counts once.
+_BURST_SECONDS = 0.4
 # A call is overdue after the grace plus this many times its expected length. Scheduling noise
 # stays well inside both.
 _GRACE_SECONDS = 0.5
@@ -59,7 +61,7 @@ class Dispatch:
         self._queues: dict[RemoteWorker, list[int]] = {}
         self._calls: list[_Call] = []
         self._events: queue.SimpleQueue[_Call | None] = queue.SimpleQueue()
-        self._failures: Counter[int] = Counter()
+        self._failed_at: defaultdict[int, list[float]] = defaultdict(list)
         self._stalled_since: float | None = None
         self._longest_seconds = 0.0
 
@@ -84,7 +86,8 @@ class Dispatch:
     def _step(self) -> None:
         if self._roster.closed:
             raise CancelledError("The executor is closed.")
-        usable = self._roster.usable
+        # The roster may not have heard yet of what another thread has just seen.
+        usable = [worker for worker in self._roster.usable if worker.trouble is None]
         wake_at = self._repeat_overdue(usable)
         self._hand_out(usable)
         now = time.perf_counter()
@@ -106,7 +109,7 @@ class Dispatch:
             raise self._roster.unavailable()
         return self._stalled_since + self._wait_seconds
 
-    def _hand_out(self, usable: tuple[RemoteWorker, ...]) -> None:
+    def _hand_out(self, usable: list[RemoteWorker]) -> None:
         if not self._unplaced and not any(self._queues.values()):
             return
         lagging = {call.worker for call in self._calls if call.repeated}
@@ -115,7 +118,8 @@ class Dispatch:
         starved = any(self._has_room(w) and not self._queues.get(w) for w in workers)
         if workers and (self._unplaced or stranded or starved):
             self._plan(workers)
-        for worker in workers:
+        # Sending takes time too, so the worker with the most to do starts first.
+        for worker in sorted(workers, key=lambda worker: -len(self._queues.get(worker, ()))):
             while self._queues.get(worker) and self._has_room(worker):
                 self._send(worker)
 
@@ -208,6 +212,9 @@ class Dispatch:
                 self._outcomes.setdefault(number, outcome)
                 done.append(number)
         self._requeue(call, missed)
+        if call.repeated:
+            for queued in self._queues.values():
+                queued[:] = [number for number in queued if number not in self._outcomes]
         worker.remember(block for n in done if (block := demand.needs[n].block) is not None)
         worker.count(seconds, items=len(done))
         if done and call.was_warm and not any(isinstance(o, DegenerateError) for o in outcomes):
@@ -243,8 +250,11 @@ class Dispatch:
         self._stalled_since = None
         call.worker.count(failures=1)
         unfinished = [number for number in call.batch.numbers if number not in self._outcomes]
-        self._failures.update(unfinished)
-        if any(self._failures[number] >= MAX_FAILURES for number in unfinished):
+        histories = [self._failed_at[number] for number in unfinished]
+        for times in histories:
+            if not times or call.ended_at - times[-1] >= _BURST_SECONDS:
+                times.append(call.ended_at)
+        if any(len(times) >= MAX_FAILURES for times in histories):
             raise UnavailableError(
                 f"An item of {self._demand.rpc.name} has failed {MAX_FAILURES} times, last on "
                 f"worker {call.worker}: {reason}\nSee the workers' logs. If they run out of "
@@ -256,7 +266,7 @@ class Dispatch:
         if not call.repeated:
             self._unplaced += numbers
 
-    def _repeat_overdue(self, usable: tuple[RemoteWorker, ...]) -> float:
+    def _repeat_overdue(self, usable: list[RemoteWorker]) -> float:
         """Hand out again the items of overdue calls. Returns when the next one falls due."""
         now, next_due = time.perf_counter(), math.inf
         old = [c for c in self._calls if not c.repeated and now >= c.sent_at + _GRACE_SECONDS]

@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
+from weakref import WeakKeyDictionary
 
 from structlog.stdlib import BoundLogger
 
@@ -13,6 +14,7 @@ from em_shared.wire.addresses import WORKER_PORT, Address, split_commas
 from em_shared.wire.credentials import Credentials
 
 _RESOLVE_SECONDS = 2.0
+_UNTOLD = Trouble(Kind.UNTRIED, "")
 
 
 class Roster:
@@ -32,7 +34,8 @@ class Roster:
         self._members: dict[Address, dict[Address, RemoteWorker]] = {name: {} for name in names}
         self._unresolved = dict.fromkeys(names, Trouble(Kind.UNTRIED, "DNS has not answered yet."))
         self._departed: list[dict[str, object]] = []
-        self._announced: set[RemoteWorker] | None = None  # None until `report` has been called
+        # The state of each worker that the log last told; None until `report` has been called.
+        self._told: WeakKeyDictionary[RemoteWorker, Trouble | None] | None = None
         self._changed = threading.Condition()
         self._closing = threading.Event()
         for name in names:
@@ -89,10 +92,10 @@ class Roster:
         with self._changed:
             for label, trouble in self.troubles():
                 self._log.warning(f"Going on without worker {label}. {trouble.reason}")
-            self._announced = {worker for worker in self.workers() if worker.trouble is None}
+            self._told = WeakKeyDictionary({worker: worker.trouble for worker in self.workers()})
             for worker in self.usable:
                 self._check_version(worker)
-            count = len({worker.description.instance for worker in self._announced})
+            count = len({w.description.instance for w in self.workers() if w.trouble is None})
             self._log.info(f"Using {count} worker{'s' * (count != 1)}.")
             if not any(worker.warm for worker in self.usable):
                 self._log.info("The workers are still compiling, so the first steps may be slow.")
@@ -162,16 +165,20 @@ class Roster:
         self._tell_listeners()
 
     def _announce(self, worker: RemoteWorker) -> None:
-        if self._announced is None:
+        """Log a change once. A worker that is busy, or still cannot be reached, is no news."""
+        if self._told is None:
             return
-        trouble = worker.trouble
-        if trouble is None and worker not in self._announced:
-            self._announced.add(worker)
+        told, trouble = self._told.get(worker, _UNTOLD), worker.trouble
+        if trouble == told:
+            return
+        if trouble is None:
             self._log.info(f"Worker {worker} joins.")
             self._check_version(worker)
-        elif trouble is not None and trouble.kind is not Kind.BUSY and worker in self._announced:
-            self._announced.remove(worker)
+        elif trouble.kind is Kind.REFUSED or (trouble.kind is Kind.LOST and told is None):
             self._log.warning(f"Going on without worker {worker}. {trouble.reason}")
+        else:
+            return
+        self._told[worker] = trouble
 
     def _check_version(self, worker: RemoteWorker) -> None:
         if worker.version != self._version:
