@@ -1,6 +1,7 @@
 """Real `em-worker` processes on 127.0.0.1.
 
-Import the fixtures into a test module, or name this module in `pytest_plugins`.
+For the fixtures, name this module in `pytest_plugins`. Tests also import it, before pytest can
+rewrite its assertions, hence: PYTEST_DONT_REWRITE
 """
 
 import json

@@ -1,0 +1,76 @@
+"""Small seeded jobs of each kind, and an exact comparison of their results."""
+
+from dataclasses import fields, is_dataclass
+
+import numpy as np
+
+from em_shared.block import Block
+from em_shared.families import FAMILIES, Constraints
+from em_shared.mixture import Mixture
+from em_shared.steps.jobs import Entrant, EStep, Lattice, MStep, Part, Piece, Score, Start
+from em_shared.wire import codec
+from em_shared.wire.rpcs import PROTOCOL, RPCS
+
+KINDS = "EStep", "Score", "MStep", "Start"
+
+
+def mixture(g=2, p=3, q=2, seed=0):
+    rng = np.random.default_rng(seed)
+    roots = 0.3 * rng.normal(size=(g, p, p))
+    sigma = roots @ roots.mT + np.eye(p)
+    delta = 0.5 * rng.normal(size=(g, p, q))
+    return Mixture(np.full(g, 1 / g), rng.normal(size=(g, p)), sigma, delta, 4.0 + np.arange(g))
+
+
+def pieces(count=6, rows=20, p=3, seed=0):
+    rng = np.random.default_rng(seed)
+    return [Piece(Block(rng.normal(size=(rows, p)), number * rows)) for number in range(count)]
+
+
+def e_step(q=0):
+    return EStep(mixture(q=q), Lattice(), 120.0)
+
+
+def case(kind, q=2, seed=0):
+    """(job, items)"""
+    parameters, (whole,) = mixture(q=q, seed=seed), pieces(1, 120, seed=seed)
+    constraints = Constraints(FAMILIES["cfust" if q else "t"])
+    if kind == "EStep":
+        return EStep(parameters, Lattice(), 120.0), pieces(seed=seed)
+    if kind == "Score":
+        return Score(parameters, Lattice(), 0.01), pieces(seed=seed)
+    if kind == "MStep":
+        sums = EStep(parameters, Lattice(), 120.0)(whole)
+        parts = [slice(0, 1), slice(1, 2), slice(0, 2)]
+        return MStep(constraints, 120.0), [
+            Part(parameters.select(k), sums.select(k)) for k in parts
+        ]
+    job = Start(whole.block, constraints, 2, q, None, np.full(3, 1e-6), 3, True, Lattice(seed=seed))
+    return job, [Entrant(0), Entrant(1), Entrant(2), Entrant(3, parameters)]
+
+
+def request(job, items, carry=True):
+    """The request for these items, unchecked, with or without their blocks."""
+    blocks = [job.sample] if isinstance(job, Start) else [getattr(i, "block", None) for i in items]
+    return RPCS[type(job)].request(
+        header={"protocol": PROTOCOL, "fit_id": "test"},
+        job=codec.to_fields(job),
+        items=[codec.to_fields(item) for item in items],
+        blocks=[codec.block_to_proto(block) for block in blocks if carry and block is not None],
+    )
+
+
+def bits(value):
+    """Equal exactly when the values are the same, bit for bit."""
+    if is_dataclass(value):
+        return type(value), [bits(getattr(value, field.name)) for field in fields(value)]
+    if isinstance(value, list):
+        return [bits(member) for member in value]
+    if isinstance(value, np.ndarray | float):
+        array = np.asarray(value)
+        return array.dtype.str, array.shape, array.tobytes()
+    return value
+
+
+def local_bits(job, items):
+    return bits([job(item) for item in items])
