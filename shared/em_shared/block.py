@@ -13,8 +13,16 @@ UNKNOWN_LABEL = -1
 
 
 @dataclass(frozen=True, eq=False)
+class Patterns:
+    """Patterns of missing cells that all leave equally many columns."""
+
+    columns: Integers  # (patterns, observed)
+    rows: tuple[Integers, ...]  # the rows of each
+
+
+@dataclass(frozen=True, eq=False)
 class Block:
-    rows: Array  # (n, p), C order; NaN is a missing cell, and nothing is infinite
+    rows: Array  # (n, p), C order; NaN is a missing cell; no row is empty, and nothing is infinite
     first_row: int = 0  # position of rows[0] in the whole data; it seeds each row's integral
     weights: Array | None = None  # (n,) repeat counts, finite and not negative
     labels: Integers | None = None  # (n,) known component from 0, or UNKNOWN_LABEL
@@ -37,15 +45,23 @@ class Block:
         return content.digest()
 
     @cached_property
-    def patterns(self) -> tuple[tuple[Integers, Integers], ...] | None:
-        """(observed columns, rows) for each pattern of missing cells; None if there is no hole."""
-        holes = np.isnan(self.rows)
-        if not holes.any():
+    def patterns(self) -> tuple[Patterns, ...] | None:
+        """The rows by pattern of missing cells; None if there is no hole."""
+        seen = ~np.isnan(self.rows)
+        if seen.all():
             return None
-        keys = np.packbits(holes, axis=1)
+        keys = np.packbits(seen, axis=1)
         _, kinds = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), return_inverse=True)
         groups = np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1])
-        return tuple((np.flatnonzero(~holes[group[0]]), group) for group in groups)
+        masks = seen[[group[0] for group in groups]]
+        sizes = masks.sum(axis=1)
+        return tuple(
+            Patterns(
+                np.nonzero(masks[sizes == size])[1].copy().reshape(-1, size),
+                tuple(groups[i] for i in np.flatnonzero(sizes == size)),
+            )
+            for size in np.unique(sizes)
+        )
 
     def take(self, rows: slice | Integers) -> "Block":
         """A block of these rows. A slice keeps their positions, and shares their memory."""

@@ -1,15 +1,19 @@
 """The options that `fit` alone takes."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from em_coordinator.cli.groups import names, option
 from em_coordinator.data import Dataset
 from em_coordinator.fitting.options import FitOptions, Split, Stop
+from em_coordinator.fitting.search import Criterion, Search, parse_components
 from em_coordinator.results.model_file import Model
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Covariance, Parameter, family_named
+
+Member = TypeVar("Member", bound=StrEnum)
 
 
 @dataclass(frozen=True)
@@ -30,10 +34,18 @@ class Roles:
 @dataclass(frozen=True)
 class Fitting:
     components: Annotated[
-        int | None, option("Model", "The number of components.", "G", "-g", "--components")
+        str | None,
+        option(
+            "Model",
+            "A number, a range 1-6 or a list 2,4. Default: search upward.",
+            "G",
+            "-g",
+            "--components",
+        ),
     ] = None
     family: Annotated[
-        str | None, option("Model", f"{', '.join(FAMILIES)}. Default: cfust.", "NAME")
+        str | None,
+        option("Model", f"One or more of {', '.join(FAMILIES)}. Default: cfust.", "NAME"),
     ] = None
     skew_rank: Annotated[
         int | None,
@@ -41,8 +53,11 @@ class Fitting:
             "Model", "Columns of delta, for cfust and cfusn. Default: p.", "Q", "-q", "--skew-rank"
         ),
     ] = None
-    covariance: Annotated[Covariance, option("Model", "The form of sigma. Default: full.")] = (
-        Covariance.FULL
+    covariance: Annotated[
+        str, option("Model", f"One or more of {', '.join(Covariance)}. Default: full.", "FORM")
+    ] = "full"
+    criterion: Annotated[Criterion, option("Model", "Chooses among models. Default: bic.")] = (
+        Criterion.BIC
     )
     nu: Annotated[float | None, option("Model", "Hold nu at this value.", "X", "--nu")] = None
     fix: Annotated[
@@ -84,23 +99,27 @@ class Fitting:
         Split, option("Speed", "components is the paper's multi-EM. Default: rows.")
     ] = Split.ROWS
 
-    def options(self, dataset: Dataset, start: Model | None, usual_g: int | None) -> FitOptions:
+    def search(self, dataset: Dataset, start: Model | None, usual_g: int | None) -> Search:
         """What was not given comes from the start, the known classes or the example."""
         classes = dataset.init_labels or dataset.labels
-        implied = (start.mixture.g if start else None, len(classes.names) if classes else None)
-        g = next((each for each in (self.components, *implied, usual_g) if each is not None), None)
-        if g is None:
-            raise InputError("The number of components is missing. Give it as in -g 2.")
-        if dataset.labels is not None and len(dataset.labels.names) > g:
+        implied = start.mixture.g if start else len(classes.names) if classes else usual_g
+        components: tuple[int, ...] = (implied,) if implied else ()
+        if self.components is not None:
+            components = parse_components(self.components)
+        if dataset.labels is not None and len(dataset.labels.names) > min(components):
             raise InputError(
-                f"--labels has {len(dataset.labels.names)} classes, but -g is {g}. Raise -g."
+                f"--labels has {len(dataset.labels.names)} classes, "
+                f"but -g is {min(components)}. Raise -g."
             )
-        return FitOptions(
-            g=g,
-            family=family_named(self.family or (start.family.name if start else "cfust")),
+        usual_family = start.family.name if start else "cfust"
+        families = tuple(dict.fromkeys(map(family_named, names(self.family) or [usual_family])))
+        covariances = _members(Covariance, "--covariance", self.covariance) or (Covariance.FULL,)
+        base = FitOptions(
+            g=min(components, default=1),
+            # Any family would do, but each candidate is checked against its own.
+            family=FAMILIES["cfust"] if len(families) > 1 else families[0],
             q=self.skew_rank,
-            covariance=self.covariance,
-            fixed=frozenset(map(_parameter, names(self.fix))),
+            fixed=frozenset(_members(Parameter, "--fix", self.fix)),
             nu=self.nu,
             init=start.mixture if start else None,
             init_labels=dataset.init_labels.codes if dataset.init_labels else None,
@@ -115,12 +134,11 @@ class Fitting:
             blocks=self.blocks,
             split=self.split,
         )
+        return Search(base, components, families, covariances, self.criterion)
 
 
-def _parameter(name: str) -> Parameter:
-    try:
-        return Parameter(name.strip().lower())
-    except ValueError:
-        raise InputError(
-            f"--fix cannot hold {name!r}. Choose from: {', '.join(Parameter)}."
-        ) from None
+def _members(kind: type[Member], flag: str, text: str | None) -> tuple[Member, ...]:
+    for name in (wanted := [name.strip().lower() for name in names(text)]):
+        if name not in list(kind):
+            raise InputError(f"{flag} does not know {name!r}. Choose from: {', '.join(kind)}.")
+    return tuple(map(kind, dict.fromkeys(wanted)))

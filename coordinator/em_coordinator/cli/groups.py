@@ -62,7 +62,8 @@ class Reading:
     ] = None
 
     def options(self, **more: Any) -> ReadOptions:
-        return ReadOptions(**dict(vars(self), keep=names(self.keep), **more))
+        more["keep"] = names(self.keep)
+        return ReadOptions(**vars(self) | more)
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,10 @@ class Place:
     tls_key: cluster.TlsKey = None
     tls_ca: cluster.TlsCa = None
 
-    def executor(self) -> AbstractContextManager[Executor]:
-        if self.workers is None:
+    def credentials(self) -> Credentials:
+        return Credentials.load(self.token_file, self.tls_cert, self.tls_key, self.tls_ca)
+
+    def executor(self, local: bool = False) -> AbstractContextManager[Executor]:
+        if local or self.workers is None:
             return open_executor(threads=self.threads)
-        credentials = Credentials.load(self.token_file, self.tls_cert, self.tls_key, self.tls_ca)
-        return open_executor([self.workers], None, credentials, self.wait)
+        return open_executor([self.workers], None, self.credentials(), self.wait)

@@ -7,12 +7,14 @@ import typer
 
 from em_coordinator.cli.fit import fit
 from em_coordinator.cli.predict import predict
+from em_coordinator.cli.report import report
 from em_coordinator.cli.running import explained
 from em_coordinator.cli.sample import sample
+from em_coordinator.cli.serve import serve
 from em_coordinator.cli.workers import workers
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
-for _command in fit, predict, sample, workers:
+for _command in fit, predict, sample, report, workers, serve:
     app.command()(explained(_command))
 
 

@@ -61,7 +61,7 @@ class Display:
         self._bar.update(self._task, description=text)
 
     def fitting(self, progress: Progress) -> None:
-        text = _STAGES[progress.stage]
+        text = f"{_STAGES[progress.stage]} {progress.candidate}".strip()
         if progress.log_likelihood is not None:
             text += (
                 f": iteration {progress.iteration}, log-likelihood {progress.log_likelihood:.3f}"
@@ -77,7 +77,8 @@ def announce(dataset: Dataset) -> None:
     """Say what was read, before the wait for a fit begins."""
     rows, columns = len(dataset.rows), ", ".join(map(repr, dataset.columns))
     _log.info(f"Using {rows:,} rows and {len(dataset.columns)} of the columns: {columns}.")
-    for column, reason in dataset.left_out:
-        _log.info(f"Left out {column!r}: {reason}.")
+    for reason in dict.fromkeys(reason for _, reason in dataset.left_out):
+        alike = ", ".join(repr(column) for column, why in dataset.left_out if why == reason)
+        _log.info(f"Left out {alike}: {reason}.")
     for note in dataset.notes:
         _log.info(note)

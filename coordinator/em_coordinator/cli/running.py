@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import os
+import signal
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -54,6 +55,8 @@ def explained(command: Callable[..., None]) -> Callable[..., None]:
             values[name] = kind(**{f.name: values.pop(f.name) for f in dataclasses.fields(kind)})
         messages = values["messages"]
         configure_logging(messages.quiet, messages.log_format, messages.debug)
+        # A scheduler's SIGTERM deserves the same orderly end as Ctrl-C.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         if status := _status_of(lambda: command(**{name: values[name] for name in parameters})):
             raise typer.Exit(status)
 

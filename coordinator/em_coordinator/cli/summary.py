@@ -44,6 +44,8 @@ def show_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 def show_fit(model: Model) -> None:
     mixture, record = model.mixture, model.fit
+    if "candidates" in record:
+        _show_candidates(record["candidates"], record["criterion"])
     skew = f", q = {mixture.q}" if mixture.q else ""
     form = "" if record["covariance"] == "full" else f", {record['covariance']} sigma"
     sizes = f"g = {mixture.g}, n = {record['n_rows']:,}, p = {mixture.p}"
@@ -84,6 +86,24 @@ def show_clusters(model: Model, tally: Tally) -> None:
             f"{agreement.misclassified:,} of {agreement.table.sum():,} misclassified; "
             f"adjusted Rand index {agreement.adjusted_rand_index:.3f}"
         )
+
+
+def _show_candidates(candidates: list[dict[str, Any]], criterion: str) -> None:
+    def row(each: dict[str, Any]) -> list[object]:
+        figures = [each[name] for name in ("log_likelihood", "n_parameters", "bic", "icl", "aic")]
+        cells = [
+            "-" if each["failure"] else f"{x:.1f}" if isinstance(x, float) else x for x in figures
+        ]
+        return [each["name"] + " *" * each["chosen"], *cells]
+
+    say(f"Candidates; * has the best {criterion.upper()}")
+    show_table(["Model", "Log-lik.", "Params", "BIC", "ICL", "AIC"], map(row, candidates))
+    for each in candidates:
+        if each["failure"]:
+            say(f"{each['name']} cannot win. {each['failure']}")
+        elif not each["converged"]:
+            say(f"{each['name']} has not converged.")
+    say()
 
 
 def _why(record: dict[str, Any]) -> str:

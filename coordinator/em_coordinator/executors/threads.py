@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
 from queue import SimpleQueue
 from types import TracebackType
 from typing import Generic, Self
@@ -11,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from em_coordinator.executors.base import Item, Result
 from em_shared.machine import usable_cores
+from em_shared.steps.cancellation import cancellable, check_wanted
 from em_shared.steps.jobs import Job
 
 # NumPy holds the GIL between its calls, so threads gain only where the calls are long.
@@ -32,11 +32,14 @@ class _Batch(Generic[Item, Result]):
             except IndexError:
                 return
             try:
-                if self._closed.is_set():
-                    raise CancelledError
-                self._outcomes.put((index, self._job(item)))
+                with cancellable(self._is_wanted):
+                    check_wanted()
+                    self._outcomes.put((index, self._job(item)))
             except Exception as error:
                 self._outcomes.put((index, error))
+
+    def _is_wanted(self) -> bool:
+        return not self._closed.is_set()
 
     def results(self) -> list[Result]:
         try:

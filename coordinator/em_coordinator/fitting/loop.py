@@ -32,11 +32,17 @@ class State:
     trace: tuple[float, ...]  # ℓ at the start and after each iteration
     points: int  # of the sampled integral
     best: Mixture  # the latest iterate; under sampling, the best one at these points
+    best_log_likelihood: float
     since: int = 0  # the index in the trace from which gains are judged
     checks_left: int = 0  # plain steps still to take before Aitken's rule can speak
     e_steps: int = 0
     reason: StopReason | None = None
     failure: str = ""  # what collapsed
+
+    @staticmethod
+    def first(position: Position, points: int, e_steps: int) -> "State":
+        likelihood = position.sums.log_likelihood
+        return State(position, (likelihood,), points, position.mixture, likelihood, e_steps=e_steps)
 
     @property
     def iterations(self) -> int:
@@ -69,12 +75,13 @@ def iterate(
 def _next(state: State, climber: Climber, steps: ParallelSteps, options: FitOptions) -> State:
     position = climber.advance(state.position, plain=state.checks_left > 0)
     likelihood, sampled = position.sums.log_likelihood, position.sums.variance > 0
-    is_best = not sampled or likelihood >= max(state.trace[state.since :], default=-math.inf)
+    is_best = not sampled or likelihood >= state.best_log_likelihood
     new = replace(
         state,
         position=position,
         trace=(*state.trace, likelihood),
         best=position.mixture if is_best else state.best,
+        best_log_likelihood=likelihood if is_best else state.best_log_likelihood,
     )
     if options.tol == 0:
         return new
@@ -115,4 +122,5 @@ def _judge_under_noise(state: State, steps: ParallelSteps, options: FitOptions) 
         return replace(state, reason=StopReason(options.stop))
     steps.lattice = replace(steps.lattice, points=4 * state.points)
     position = Position(state.best, steps.sums(state.best))
-    return replace(state, position=position, points=4 * state.points, since=len(state.trace))
+    fresh = State.first(position, 4 * state.points, state.e_steps)
+    return replace(fresh, trace=state.trace, since=len(state.trace))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+from em_coordinator.fitting.nesting import Contained
 from em_shared.arrays import Integers
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Constraints, Covariance, Family, Parameter, Skew
@@ -43,6 +44,7 @@ class FitOptions:
     points: int | None = None  # hold the sampled integral at this many points a row
     blocks: int | None = None
     split: Split = Split.ROWS
+    contained: tuple[Contained, ...] = ()  # simpler fits, which seed this one
 
     def __post_init__(self) -> None:
         for name, value, least in (

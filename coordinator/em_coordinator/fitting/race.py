@@ -21,6 +21,9 @@ _SAMPLE_ROWS = 10_000  # a cluster of 0.5% still has 50
 _SAMPLED_SAMPLE_ROWS = 2_000  # where each row needs a sampled integral
 _ROWS_PER_COLUMN = 10
 _BURN_IN = 15
+# With many skew directions, a long burn-in ranks starts by their luck in overfitting. These starts
+# arrive with refined partitions, and have no final.
+_SAMPLED_BURN_IN = 4
 _FINAL_BURN_IN = 60
 _FINAL_PLACES = 3
 _SAME_MAXIMUM = 1e-3  # in ℓ
@@ -53,7 +56,8 @@ def run_race(
     lattice: Lattice,
 ) -> list[Finish]:
     """Every start's finish, in the order of their numbers."""
-    burn_in = _BURN_IN if options.burn_in is None else options.burn_in
+    usual = _SAMPLED_BURN_IN if shape.sampled else _BURN_IN
+    burn_in = usual if options.burn_in is None else options.burn_in
     job = Start(
         sample,
         options.constraints,
@@ -65,9 +69,11 @@ def run_race(
         options.accelerate,
         lattice,
     )
-    starts = options.starts or _default_starts(len(sample), shape)
-    finishes = executor.map(job, [Entrant(number) for number in range(starts)])
-    if options.burn_in is None and len(finalists := _finalists(finishes)) > 1:
+    starts = options.starts or _default_starts(sample, shape)
+    entrants = [Entrant(number) for number in range(starts)]
+    entrants += [Entrant(starts + i, each.nudged) for i, each in enumerate(options.contained)]
+    finishes = executor.map(job, entrants)
+    if options.burn_in is None and not shape.sampled and len(finalists := _finalists(finishes)) > 1:
         entrants = [Entrant(number, finishes[number].mixture) for number in finalists]
         final = executor.map(replace(job, burn_in=_FINAL_BURN_IN), entrants)
         for number, finish in zip(finalists, final, strict=True):
@@ -106,8 +112,9 @@ def ranking(finishes: Sequence[Finish]) -> list[int]:
     return [number for _, _, number in sorted(keys)]
 
 
-def _default_starts(rows: int, shape: Shape) -> int:
+def _default_starts(sample: Block, shape: Shape) -> int:
     if shape.g == 1:  # There is one partition, and only the skew directions can differ.
         return _SINGLE_COMPONENT_STARTS if shape.q else 1
-    affordable = _RACE_SECONDS / (_BURN_IN * (rows * shape.row_seconds + _PASS_OVERHEAD_SECONDS))
+    overhead = _PASS_OVERHEAD_SECONDS * (1 + len(sample.patterns or ()))
+    affordable = _RACE_SECONDS / (_BURN_IN * (len(sample) * shape.row_seconds + overhead))
     return min(max(int(affordable), _LEAST_STARTS), _MOST_STARTS)

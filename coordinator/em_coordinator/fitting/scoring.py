@@ -46,7 +46,7 @@ def score_rows(executor: Executor, mixture: Mixture, data: Block) -> Iterator[Sc
     batch = max(2 * executor.slots, _BATCH_BYTES // (8 * mixture.g * len(blocks[0])))
     for first in range(0, len(blocks), batch):
         chosen = blocks[first : first + batch]
-        yield from map(_normalised, chosen, executor.map(job, [Piece(block) for block in chosen]))
+        yield from map(normalised, chosen, executor.map(job, [Piece(block) for block in chosen]))
 
 
 def evaluate(scored: Sequence[Scored] | Iterator[Scored], q: int) -> Evaluation:
@@ -61,7 +61,7 @@ def evaluate(scored: Sequence[Scored] | Iterator[Scored], q: int) -> Evaluation:
     return Evaluation(likelihood, error, loss)
 
 
-def _normalised(block: Block, scores: Scores) -> Scored:
+def normalised(block: Block, scores: Scores) -> Scored:
     # NumPy reduces over a long axis much faster than over a short one.
     joint = np.array(scores.log_joint.T, order="C")
     peak = joint.max(axis=0)

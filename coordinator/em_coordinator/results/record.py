@@ -1,8 +1,46 @@
-"""The "fit" entry of model.json."""
+"""From the result of a search to a model, with the "fit" entry of model.json."""
 
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from em_coordinator.fitting.result import Fit
+from em_coordinator.fitting.search import Selection
+from em_coordinator.results.model_file import Model
+
+
+def model_of(
+    selection: Selection,
+    columns: Sequence[str],
+    preprocessing: dict[str, Any] | None = None,
+    classes: Sequence[str] | None = None,
+    seconds: Mapping[str, float] | None = None,
+) -> Model:
+    """The chosen model with its record. `seconds` adds stages that the fit did not time."""
+    fit, record = selection.best, fit_record(selection.best)
+    record["seconds"] = {**(seconds or {}), **fit.seconds}
+    if len(selection.candidates) > 1:
+        record |= {
+            "criterion": str(selection.criterion),
+            "candidates": candidate_records(selection),
+        }
+    names = None if classes is None else tuple(classes)
+    return Model(fit.constraints.family, tuple(columns), fit.mixture, preprocessing, names, record)
+
+
+def candidate_records(selection: Selection) -> list[dict[str, Any]]:
+    figures = "log_likelihood", "n_parameters", "bic", "icl", "aic", "converged"
+    return [
+        {
+            "name": each.name,
+            "g": each.g,
+            "family": each.family.name,
+            "covariance": str(each.covariance),
+        }
+        | {name: fit_record(each.fit)[name] if each.fit else None for name in figures}
+        | {"chosen": index == selection.chosen, "failure": each.failure}
+        for index, each in enumerate(selection.candidates)
+    ]
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:
@@ -14,7 +52,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "n_parameters": fit.n_parameters,
         "aic": fit.aic,
         "bic": fit.bic,
-        "icl": fit.icl,
+        "icl": _number(fit.icl),
         "covariance": str(fit.constraints.covariance),
         "fixed": sorted(map(str, fit.constraints.fixed)),
         "converged": fit.reason.converged,
@@ -35,3 +73,7 @@ def fit_record(fit: Fit) -> dict[str, Any]:
         "workers": fit.workers,
         "warnings": list(fit.warnings),
     }
+
+
+def _number(value: float) -> float | None:
+    return None if math.isnan(value) else value

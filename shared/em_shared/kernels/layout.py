@@ -87,6 +87,7 @@ class Output(NamedTuple):
     moments: Array  # (g, padded, padded) lower triangles
     log_joint: Array  # (n, g)
     variance: Array  # (n,)
+    mean_u: Array  # (n, g, q) E[WU]/E[W], with the scores; absent unless cells are imputed
 
 
 def padded(size: int, multiple: int) -> int:

@@ -3,6 +3,7 @@
 Numba compiles it once for each type of `method`, so a fit compiles only the integral it uses.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -198,12 +199,15 @@ def _take_scores(rows: Rows, tile: Tile, width: int) -> None:
 
 
 @kernel
-def _give_scores(tile: Tile, task: Task, count: int, out: Output) -> None:
+def _give_scores(terms: Terms, tile: Tile, task: Task, count: int, out: Output) -> None:
     for at in range(count):
         row = tile.number[at]
         for k in range(task.first, task.stop):
             out.log_joint[row, k - task.first] = tile.state[k, LOG_JOINT, at]
             out.variance[row] += tile.state[k, TAU, at] ** 2 * tile.state[k, VARIANCE, at]
+            for i in range(out.mean_u.shape[2]):
+                scale = terms.u_scale[k, i] / math.sqrt(tile.state[k, RATIO, at])
+                out.mean_u[row, k, i] = scale * tile.x[k, 1 + i, at]
 
 
 def _sweep(method: Any, terms: Terms, rows: Rows, tile: Tile, task: Task, out: Output) -> None:
@@ -227,7 +231,7 @@ def _sweep(method: Any, terms: Terms, rows: Rows, tile: Tile, task: Task, out: O
             _take_scores(rows, tile, width)
         _normalise(tile, task, width, out)
         if len(out.log_joint):
-            _give_scores(tile, task, count, out)
+            _give_scores(terms, tile, task, count, out)
         else:
             for k in range(task.first, task.stop):
                 _accumulate(terms, tile, k, width, task.anchor, out)

@@ -24,40 +24,57 @@ _TILE_ROWS = 240
 _TILE_BYTES = 8 << 20
 # Beyond this V is 1 to within 1e-4, and its density cannot be told from rounding.
 _LEAST_KAPPA = 1e-9
+# E[U] grows without bound as nu + p falls to 1; below 2.5 it is given that of 2.5.
+_LEAST_FREEDOM = 0.5
 
 
 class Prepared:
-    """What every block needs of one mixture."""
+    """What every block needs of one mixture, or of a stack of its marginals."""
 
-    def __init__(self, mixture: Mixture) -> None:
-        g, p, q = mixture.g, mixture.p, mixture.q
-        whitening = np.zeros((g, padded(p, WHITEN_ROWS), p))
-        whitening[:, :p] = mixture.whitening
-        scalars = np.array([_scalars(nu, p, q) for nu in mixture.nu.tolist()])
-        # A weight of 0 is given a finite log.
-        scalars[:, layout.LOG_SCALE] += np.log(np.maximum(mixture.weights, 1e-300))
-        scalars[:, layout.LOG_SCALE] += np.log(diagonals(mixture.whitening)).sum(axis=1)
-        skew_terms = _skew_terms(mixture, scalars) if q else _no_skew(g, p)
-        mu = np.array(mixture.mu, order="C")
-        self.terms = Terms(mu, whitening, scalars, *map(np.ascontiguousarray, skew_terms))
+    def __init__(self, stack: Mixture, whole: Mixture, unweighted: bool = False) -> None:
+        """With `unweighted`, the kernel's E[WU]/E[W] is E[U], and its other results are void.
+
+        Weighting by W adds 1 to the gamma shape a, so the integral is run at a - 1.
+        """
+        g, p, q = whole.g, stack.p, stack.q
+        whitening = np.zeros((stack.g, padded(p, WHITEN_ROWS), p))
+        whitening[:, :p] = stack.whitening
+        scalars = np.array([_scalars(nu, p, q, unweighted) for nu in whole.nu.tolist()])
         if 0 < q <= MAX_EXACT_SKEW_RANK:
             self._tables = mills_coefficients(scalars[:, layout.KAPPA], scalars[:, layout.T_PEAK])
-        self._shape = g, p, q
+        if stack.g > g:
+            scalars = np.tile(scalars, (stack.g // g, 1))
+        # A weight of 0 is given a finite log.
+        scalars[:, layout.LOG_SCALE] += np.log(np.maximum(stack.weights, 1e-300))
+        scalars[:, layout.LOG_SCALE] += np.log(diagonals(stack.whitening)).sum(axis=1)
+        skew, u_scale, *matrices = _skew_terms(stack, scalars) if q else _no_skew(stack.g, p)
+        if unweighted:
+            kappa = scalars[:, layout.KAPPA, None]
+            stretch = np.sqrt(
+                np.where(kappa > 0, kappa * np.minimum(stack.nu[:, None] + p, 1e300), 1)
+            )
+            skew, u_scale = skew / stretch[..., None], u_scale * stretch
+        parts = np.array(stack.mu), whitening, scalars, skew, u_scale, *matrices
+        arrays = [np.ascontiguousarray(part, np.float64) for part in parts]
+        self._terms = [Terms._make(a[i : i + g] for a in arrays) for i in range(0, stack.g, g)]
+        self._shape = g, whole.p, q
 
-    def for_this_thread(self, points: int) -> tuple[str, Any, Tile]:
-        """The name of the kernel's variant, its method and a tile, with this thread's scratch."""
-        q = self._shape[2]
+    def for_this_thread(self, pattern: int, points: int) -> tuple[str, Any, Terms, Tile]:
+        """The name of the kernel's variant and its arguments, with this thread's scratch."""
+        q, terms = self._shape[2], self._terms[pattern]
         tile, extra = _THREAD.scratch(*self._shape)
         if q == 0:
-            return "symmetric families", Symmetric(), tile
+            return "symmetric families", Symmetric(), terms, tile
         if q > MAX_EXACT_SKEW_RANK:
-            return "q >= 4", orthant_sampled.Sampled(points, *extra), tile
+            return "q >= 4", orthant_sampled.Sampled(points, *extra), terms, tile
         kind: Any = (orthant_line.Line, orthant_cone.Wedge, orthant_cone.Cone)[q - 1]
-        return f"q = {q}", kind(self._tables, *extra), tile
+        return f"q = {q}", kind(self._tables, *extra), terms, tile
 
 
-def _scalars(nu: float, p: int, q: int) -> list[float]:
+def _scalars(nu: float, p: int, q: int, unweighted: bool) -> list[float]:
     freedom = nu + p if 1 / (nu + p) > _LEAST_KAPPA else math.inf
+    if unweighted:
+        freedom = max(freedom - 2, _LEAST_FREEDOM)
     a = freedom / 2
     row = [0.0] * layout.SCALARS
     row[layout.LOG_SCALE] = q * math.log(2) + log_t_peak(nu, p)
@@ -112,7 +129,7 @@ def _allocate(g: int, p: int, q: int) -> tuple[Tile, tuple[Array, ...]]:
 
 class _PerThread(threading.local):
     def __init__(self) -> None:
-        # A few shapes, since a worker serves several fits and missing cells vary p.
+        # A few shapes, since a worker serves several fits.
         self.scratch = lru_cache(maxsize=8)(_allocate)
 
 

@@ -1,6 +1,7 @@
 """The E-step and the scoring of rows: Python's side of the kernel."""
 
 import math
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -8,20 +9,20 @@ import numpy as np
 from em_shared.arrays import Array, Integers
 from em_shared.block import Block
 from em_shared.errors import DegenerateError
+from em_shared.kernels.calling import NO_OUTPUT, rows_of, run
 from em_shared.kernels.gram import GRAM_ROWS
 from em_shared.kernels.layout import NEGLIGIBLE, Output, Rows, padded
-from em_shared.kernels.sweep import Task, sweep
+from em_shared.kernels.sweep import Task
 from em_shared.kernels.terms import Prepared
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK, MAX_POINTS, Lattice, Piece, Scores
-from em_shared.steps.missing import Marginal
+from em_shared.steps.missing import Marginals
 from em_shared.sums import Sums
 
-_NO_VECTOR, _NO_MATRIX, _NO_STACK = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
-_NO_INTEGERS = np.empty(0, dtype=np.int64)
 # A precise score averages this many passes, each with two shifts.
 _REPEATS = 6
 _FIRST_PRECISE_POINTS = 128
+_STACK_BYTES = 16 << 20  # of each array that holds the marginals of many patterns
 
 
 class Expectation:
@@ -29,25 +30,27 @@ class Expectation:
 
     def __init__(self, mixture: Mixture) -> None:
         self._mixture = mixture
-        self._complete = Prepared(mixture)
-        self._marginals: dict[bytes, tuple[Marginal, Prepared]] = {}
+        self._complete = Prepared(mixture, mixture)
 
     def sums(self, piece: Piece, lattice: Lattice, total_weight: float) -> Sums:
-        mixture, block = self._mixture, piece.block
+        g, q = self._mixture.g, self._mixture.q
         task = self._task(piece, lattice, _anchor(total_weight), -math.inf)
-        totals, counts = np.zeros(2), np.zeros((mixture.g, 2))
-        moments = np.zeros((mixture.g, *[1 + mixture.q + mixture.p] * 2))
-        for marginal, prepared, rows in self._groups(block, piece.log_joint, None):
-            size = 1 + mixture.q + len(rows.columns)
-            lower = np.zeros((mixture.g, *[padded(size, GRAM_ROWS)] * 2))
-            out = Output(totals, np.zeros_like(counts), lower, _NO_MATRIX, _NO_VECTOR)
-            _run(prepared, lattice.points, rows, task, out)
-            full = lower.reshape(mixture.g, -1).take(_mirror(size), axis=1)
-            counts += out.counts
-            moments += full if marginal is None else marginal.lift(full, out.counts[:, 0])
-        if not math.isfinite(totals.sum() + counts.sum() + moments.sum()):
+        totals, all_counts, all_moments = np.zeros(2), [], []
+        for laws, prepared, patterns in self._stacks(piece.block, piece.log_joint):
+            size, count = 1 + q + len(patterns[0].columns), len(patterns)
+            counts = np.zeros((count, g, 2))
+            lower = np.zeros((count, g, *[padded(size, GRAM_ROWS)] * 2))
+            for i, rows in enumerate(patterns):
+                out = Output(totals, counts[i], lower[i], *NO_OUTPUT[3:])
+                run(prepared, i, lattice.points, rows, task, out)
+            moments = lower.reshape(count, g, -1).take(_mirror(size), axis=2)
+            all_counts.append(counts[0] if laws is None else counts.sum(axis=0))
+            all_moments.append(moments[0] if laws is None else laws.lift(moments, counts[..., 0]))
+        counts, moments = (sum(parts[1:], parts[0]) for parts in (all_counts, all_moments))
+        likelihood, variance = totals.tolist()
+        if not math.isfinite(likelihood + variance + counts.sum() + moments.sum()):
             raise DegenerateError("some rows lie too far from every component")
-        return Sums(float(totals[0]), float(totals[1]), counts[:, 0], counts[:, 1], moments)
+        return Sums(likelihood, variance, counts[:, 0], counts[:, 1], moments)
 
     def scores(self, piece: Piece, lattice: Lattice, standard_error: float | None) -> Scores:
         block = piece.block
@@ -82,9 +85,18 @@ class Expectation:
     ) -> Scores:
         task, n = self._task(piece, lattice, 0.0, least_share), len(piece.block)
         scores = Scores(np.zeros((n, task.stop - task.first)), np.zeros(n))
-        out = Output(np.zeros(2), _NO_MATRIX, _NO_STACK, scores.log_joint, scores.variance)
-        for _, prepared, rows in self._groups(piece.block, None, picks):
-            _run(prepared, lattice.points, rows, task, out)
+        out = NO_OUTPUT._replace(
+            totals=np.zeros(2), log_joint=scores.log_joint, variance=scores.variance
+        )
+        for laws, prepared, patterns in self._stacks(piece.block, None):
+            for i, rows in enumerate(patterns):
+                if picks is not None:
+                    whole = laws is None
+                    rows = rows._replace(
+                        picks=picks if whole else np.intersect1d(rows.picks, picks)
+                    )
+                if picks is None or len(rows.picks):
+                    run(prepared, i, lattice.points, rows, task, out)
         return scores
 
     def _task(self, piece: Piece, lattice: Lattice, anchor: float, least_share: float) -> Task:
@@ -94,44 +106,28 @@ class Expectation:
         key = lattice.seed * 0x9E3779B97F4A7C15 % 2**62 + piece.block.first_row
         return Task(first, stop, key, anchor, least_share)
 
-    def _groups(
-        self, block: Block, log_joint: Array | None, picks: Integers | None
-    ) -> list[tuple[Marginal | None, Prepared, Rows]]:
-        """The rows (all, or `picks`) by pattern of missing cells, each with its marginal law."""
-        rows = Rows(
-            _plain(block.rows),
-            np.arange(self._mixture.p),
-            _NO_INTEGERS if picks is None else picks,
-            _NO_VECTOR if block.weights is None else _plain(block.weights),
-            _NO_INTEGERS if block.labels is None else np.ascontiguousarray(block.labels, np.int64),
-            _NO_MATRIX if log_joint is None else _plain(log_joint),
-        )
+    def _stacks(
+        self, block: Block, log_joint: Array | None
+    ) -> Iterator[tuple[Marginals | None, Prepared, list[Rows]]]:
+        """The rows by pattern of missing cells, with the laws of several patterns at a time."""
+        mixture, source = self._mixture, rows_of(block, log_joint)
         if block.patterns is None:
-            return [(None, self._complete, rows)]
-        groups: list[tuple[Marginal | None, Prepared, Rows]] = []
-        for columns, members in block.patterns:
-            chosen = members if picks is None else np.intersect1d(members, picks)
-            if len(chosen):
-                if (name := columns.tobytes()) not in self._marginals:
-                    marginal = Marginal(self._mixture, columns)
-                    self._marginals[name] = marginal, Prepared(marginal.mixture)
-                groups.append(
-                    (*self._marginals[name], rows._replace(columns=columns, picks=chosen))
+            yield None, self._complete, [source]
+            return
+        step = max(1, _STACK_BYTES // (8 * mixture.g * (1 + mixture.q + mixture.p) ** 2))
+        for group in block.patterns:
+            for first in range(0, len(group.rows), step):
+                columns, rows = (
+                    group.columns[first : first + step],
+                    group.rows[first : first + step],
                 )
-        return groups
-
-
-def _run(prepared: Prepared, points: int, rows: Rows, task: Task, out: Output) -> None:
-    name, method, tile = prepared.for_this_thread(points)
-    if name not in sweep.variants:
-        # Read-only arrays are another type to Numba, but the same code serves them.
-        writable = Rows._make(np.empty((0,) * array.ndim, array.dtype) for array in rows)
-        sweep.prepare(name, (method, prepared.terms, writable, tile, task, out))
-    sweep.variants[name](method, prepared.terms, rows, tile, task, out)
-
-
-def _plain(array: Array) -> Array:
-    return np.ascontiguousarray(array, dtype=np.float64)
+                laws = Marginals(mixture, columns)
+                pairs = zip(columns, rows, strict=True)
+                yield (
+                    laws,
+                    Prepared(laws.mixture, mixture),
+                    [source._replace(columns=c, picks=r) for c, r in pairs],
+                )
 
 
 def _anchor(total_weight: float) -> float:
