@@ -1,7 +1,6 @@
 """The main loop. Its whole state is one value, so a fit can be saved and taken up again."""
 
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -18,12 +17,15 @@ from em_shared.errors import DegenerateError
 from em_shared.mixture import Mixture
 from em_shared.steps.climb import Climber, Position
 
-FIRST_POINTS = int(os.environ.get("FP", 128))
-_LAST_POINTS = int(os.environ.get("LP", 512))
+FIRST_POINTS = 128
+_LAST_POINTS = 512
 _WANTED_ERROR = 0.03  # of ℓ: below it, more points change nothing that matters
 # Gains are judged over this many iterations where single ones are erratic.
 _WINDOW = 10
 _PLAIN_WINDOW = 25
+# An accelerated fit has levelled when so many iterations together gain less than this share of
+# tol. A short window could be a lull, so it must be much quieter.
+_LEVELLED = (2, 0.01), (4, 0.1), (_WINDOW, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +103,7 @@ def _judge_by_aitken(state: State, options: FitOptions) -> State:
     if options.accelerate:
         if state.checks_left == 0:
             recent = state.trace[state.since :]
-            # Two failed leaps in a row mean that rounding hides any gain.
-            spent = state.position.plain_steps >= 2 and window_gain(recent, 2) < options.tol / 100
-            levelled = spent or window_gain(recent, _WINDOW) < options.tol
+            levelled = any(window_gain(recent, w) < share * options.tol for w, share in _LEVELLED)
             return replace(state, checks_left=2) if levelled else state
         state = replace(state, checks_left=state.checks_left - 1, since=state.iterations)
     ready = state.checks_left == 0 and state.position.plain_steps >= 2

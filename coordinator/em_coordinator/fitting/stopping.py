@@ -7,9 +7,7 @@ from enum import StrEnum
 import numpy as np
 
 from em_shared.mixture import Mixture
-
-# Gains below this share of |ℓ| are rounding, and their ratio means nothing.
-_ROUNDING = 1e-14
+from em_shared.steps.climb import ROUNDING
 
 
 class StopReason(StrEnum):
@@ -28,7 +26,7 @@ class StopReason(StrEnum):
 def aitken_remainder(before: float, previous: float, latest: float) -> float:
     """ℓ∞ - ℓ(k) from three consecutive plain EM values; inf unless the gains are shrinking."""
     gain, earlier_gain = latest - previous, previous - before
-    if gain <= _ROUNDING * abs(latest):
+    if gain <= ROUNDING * abs(latest):
         return 0.0
     if gain >= earlier_gain:
         return math.inf

@@ -15,6 +15,8 @@ from em_shared.steps.coordinates import from_vector
 from em_shared.sums import Sums
 
 _TRIALS = 2
+# Gains below this share of |ℓ| are rounding.
+ROUNDING = 1e-14
 
 
 class Steps(Protocol):
@@ -58,7 +60,7 @@ class Climber:
         point, slope, _ = memory.here
         direction = memory.direction()
         promise, stride = float(slope @ direction), at.stride
-        for _ in range(_TRIALS if promise > 0 else 0):
+        for _ in range(_TRIALS if promise > ROUNDING * abs(at.sums.log_likelihood) else 0):
             try:
                 with np.errstate(all="ignore"):
                     trial = from_vector(point + stride * direction, at.mixture, self.constraints)
