@@ -2,13 +2,13 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from queue import SimpleQueue
 from types import TracebackType
 from typing import Generic, Self
 
-from threadpoolctl import threadpool_limits
-
 from em_coordinator.executors.base import Item, Result
+from em_coordinator.executors.blas import single_threaded_blas
 from em_shared.machine import usable_cores
 from em_shared.steps.cancellation import cancellable, check_wanted
 from em_shared.steps.jobs import Job
@@ -65,7 +65,8 @@ class ThreadExecutor:
         self.slots = threads or usable_cores()
         self._closed = threading.Event()
         self._calls: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
-        self._blas = threadpool_limits(1, "blas")
+        self._blas = ExitStack()
+        self._blas.enter_context(single_threaded_blas())
         for _ in range(self.slots - 1):
             threading.Thread(target=self._serve, name="em-step", daemon=True).start()
 
@@ -86,7 +87,7 @@ class ThreadExecutor:
             self._closed.set()
             for _ in range(self.slots - 1):
                 self._calls.put(None)
-            self._blas.restore_original_limits()
+            self._blas.close()
 
     def __enter__(self) -> Self:
         return self

@@ -1,0 +1,130 @@
+"""The parts of the page that show the parameters, and how they were found."""
+
+import platform
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+from xml.etree.ElementTree import Element
+
+from em_coordinator.report.chart import Chart
+from em_coordinator.report.data_sections import cluster_key
+from em_coordinator.report.markup import Child, number, section, table, tag
+from em_coordinator.report.record_charts import (
+    Record,
+    candidates_chart,
+    race_chart,
+    trace_chart,
+    workers_chart,
+)
+from em_coordinator.report.scene import Scene
+from em_coordinator.report.svg import legend, picture
+from em_shared.arrays import Array
+
+_MATRIX_CELLS = 40_000  # of all components: about 1 MB of the page
+_STAGES = {
+    "read": "Reading",
+    "compile": "Loading kernels",
+    "start": "Race",
+    "em": "EM",
+    "evaluate": "Final evaluation",
+}
+
+
+def parameters(scene: Scene) -> Element:
+    mixture, columns = scene.model.mixture, scene.model.columns
+    heads: list[Child] = ["Cluster", *(cluster_key(scene, k) for k in range(mixture.g))]
+    rows = [["Weight", *map(number, mixture.weights)]]
+    rows.append(["Degrees of freedom ν", *map(number, mixture.nu)])
+    rows += [[f"μ of {c}", *map(number, mu)] for c, mu in zip(columns, mixture.mu.T, strict=True)]
+    text = "The smaller ν is, the heavier the tails; ∞ gives normal ones."
+    if mixture.q:
+        text += " The location μ is not a cluster's mean: Δ skews the cluster away from it."
+
+    def matrix(title: str, values: Array, names: Sequence[str]) -> Element:
+        lines = ([name, *map(number, line)] for name, line in zip(columns, values, strict=True))
+        return table(["", *names], lines, title)
+
+    def matrices() -> Iterator[Element]:
+        for k in range(mixture.g):
+            tables = [matrix("Scale Σ", mixture.sigma[k], columns)]
+            if directions := [str(j + 1) for j in range(mixture.q)]:
+                tables.append(matrix("Skewness Δ, by direction", mixture.delta[k], directions))
+            what = f"{'Σ and Δ' if mixture.q else 'Σ'} of cluster "
+            summary = tag("summary", what, cluster_key(scene, k))
+            yield tag("details", summary, tag("div", *tables, class_="flow spaced"))
+
+    if mixture.sigma.size + mixture.delta.size <= _MATRIX_CELLS:
+        rest = list(matrices())
+    else:
+        rest = [tag("p", "The matrices are too large for this page. They are in model.json.")]
+    return section("parameters", "Parameters", tag("p", text), table(heads, rows), *rest)
+
+
+def candidates(record: Record) -> Element | None:
+    if not record.get("candidates"):
+        return None
+
+    def row(each: Record) -> list[Child]:
+        names = "log_likelihood", "bic", "icl", "aic"
+        # The figures of a collapsed fit look good and mean nothing.
+        figures = [number(None if each["failure"] else each[name], ",.1f") for name in names]
+        remarks = ["chosen"] * each["chosen"] + ["not converged"] * (not each["converged"])
+        note = f"Cannot win. {each['failure']}" if each["failure"] else ", ".join(remarks)
+        cells = [each["family"], each["covariance"], str(each["g"])]
+        cells += [number(each["n_parameters"], ","), *figures]
+        return [*(tag("b" if each["chosen"] else "span", c) for c in cells), tag("i", note)]
+
+    heads = ["Family", "Σ", "Clusters", "Parameters", "Log-likelihood", "BIC", "ICL", "AIC", ""]
+    return section(
+        "candidates",
+        "The candidates",
+        *_figure(candidates_chart(record), "The tick marks the model on this page.", 640, 320),
+        table(heads, map(row, record["candidates"])),
+    )
+
+
+def search(record: Record) -> Element | None:
+    race = "Each start ran for a few iterations, on a sample if the data is large."
+    trace = "The best start then climbed on all rows." if record.get("race") else "The climb."
+    if record.get("trace_error"):
+        trace += " Small dips and steps are the noise of the sampled integral."
+    figures = _figure(race_chart(record), race, 500, 280)
+    figures += _figure(trace_chart(record), trace, 500, 280)
+    if not figures:
+        return None
+    return section("search", "How the fit was found", tag("div", *figures, class_="flow spaced"))
+
+
+def timing(record: Record) -> Element | None:
+    if not (seconds := record.get("seconds")):
+        return None
+    stages = [_STAGES.get(stage, stage) for stage in seconds]
+    times = [f"{value:,.2f}" for value in (*seconds.values(), sum(seconds.values()))]
+    parts = [table(["Stage", *stages, "Total"], [["Seconds", *times]])]
+    if workers := record.get("workers"):
+        caption = "How the workers shared the work."
+        parts += _figure(workers_chart(record), caption, 640, 60 + 26 * len(workers))
+        keys = "threads", "calls", "failures"
+        rows = (
+            [w["address"], number(w["seconds"], ",.2f"), *(number(w.get(k), ",") for k in keys)]
+            for w in workers
+        )
+        parts.append(table(["Worker", "Seconds", "Threads", "Calls", "Failures"], rows))
+    return section("time", "Time", *parts)
+
+
+def reproduction(command: str) -> Element:
+    packages = (f"{name} {version(name)}" for name in ("multinode-em", "numpy", "numba", "scipy"))
+    machine = f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
+    return section(
+        "reproduce",
+        "To make this page again",
+        tag("pre", command),
+        tag("p", f"{', '.join(packages)}; {machine}."),
+    )
+
+
+def _figure(chart: Chart | None, caption: str, width: int, height: int) -> list[Element]:
+    if chart is None:
+        return []
+    parts = tag("figcaption", caption), picture(chart, width, height), legend(chart)
+    return [tag("figure", *parts, style=f"width:{width}px")]

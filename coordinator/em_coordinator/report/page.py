@@ -1,0 +1,84 @@
+"""report.html: one page that needs no script and no other file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from xml.etree.ElementTree import Element, tostring
+
+from em_coordinator.report import data_sections, model_sections
+from em_coordinator.report.findings import counted, findings
+from em_coordinator.report.markup import Child, number, table, tag
+from em_coordinator.report.scene import Scene
+from em_coordinator.results.assignments import Tally
+from em_coordinator.results.atomic import atomic_file
+
+# Whatever the names in the data hold, the browser runs nothing and fetches nothing.
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def write_page(
+    path: Path,
+    scene: Scene,
+    tally: Tally,
+    *,
+    name: str,
+    command: str,
+    notes: Sequence[str] = (),
+    pair_columns: Sequence[int] | None = None,
+) -> None:
+    """`tally` counts all rows, of which the scene may hold only a sample. `name` is the data's."""
+    record, n_rows = scene.model.fit, int(tally.sizes.sum())
+    title = f"{counted(scene.model.mixture.g, 'cluster')} in {name}"
+    sections = [
+        _lead(scene, tally, title, notes),
+        data_sections.pairs(scene, n_rows, pair_columns),
+        data_sections.marginals(scene, n_rows),
+        data_sections.goodness(scene),
+        model_sections.parameters(scene),
+        None if tally.agreement is None else data_sections.confusion(scene, tally.agreement),
+        model_sections.candidates(record),
+        model_sections.search(record),
+        model_sections.timing(record),
+        model_sections.reproduction(command),
+    ]
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        tag("link", rel="icon", href="data:,"),  # or the browser asks for one
+        tag("style", Path(__file__).with_name("page.css").read_text(encoding="utf-8")),
+    )
+    body = tag("body", tag("main", *(each for each in sections if each is not None)))
+    html = tostring(tag("html", head, body, lang="en"), encoding="unicode", method="html")
+    with atomic_file(path) as staged:
+        # A file's name may hold bytes that are no text.
+        staged.write_text(f"<!doctype html>\n{html}\n", encoding="utf-8", errors="replace")
+
+
+def _lead(scene: Scene, tally: Tally, title: str, notes: Sequence[str]) -> Element:
+    record, sentences = scene.model.fit, findings(scene.model)
+    if (agreement := tally.agreement) is not None:
+        known = int(agreement.table.sum())
+        sentences.append(
+            f"The clusters agree with the known classes in {known - agreement.misclassified:,} "
+            f"of {counted(known, 'row')} ({agreement.misclassified:,} misclassified)."
+        )
+    parts = [tag("h1", title), tag("p", " ".join(sentences), class_="lead")]
+    if warnings := record.get("warnings"):
+        items = tag("ul", *(tag("li", each) for each in warnings))
+        parts.append(tag("aside", tag("b", "Before you rely on it"), items, id="warnings"))
+    keys = (data_sections.cluster_key(scene, k) for k in range(len(tally.sizes)))
+    heads: list[Child] = ["Cluster", *keys]
+    sizes = ["Rows", *(f"{size:,}" for size in tally.sizes)]
+    shares = ["Share of the model", *(f"{w:.1%}" for w in scene.model.mixture.weights)]
+    parts.append(table(heads, [sizes, shares]))
+    if "log_likelihood" in record:
+        error = record.get("log_likelihood_error", 0)
+        figures = [f"Log-likelihood {number(record['log_likelihood'], ',.2f')}"]
+        figures[0] += f" ± {error:.2f}" if error >= 0.005 else ""
+        figures += [f"{c.upper()} {number(record.get(c), ',.1f')}" for c in ("bic", "icl", "aic")]
+        figures.append(f"{number(record.get('n_parameters'), ',')} parameters")
+        parts.append(tag("p", " · ".join(figures)))
+    parts += [tag("p", note, class_="note") for note in notes]
+    return tag("header", *parts, id="findings")
