@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 
+from em_shared.steps.cancellation import cancellable
+
 
 class Crew:
     def __init__(self, threads: int) -> None:
@@ -20,6 +22,7 @@ class Crew:
     ) -> None:
         """Call `task` on each number, and stop early once the work is no longer wanted.
 
+        A task that notices this by itself raises CancelledError.
         The calling thread takes part, so a worker with one thread hands nothing over.
         """
         waiting = deque(numbers)
@@ -30,7 +33,8 @@ class Crew:
                 try:
                     number = _take(waiting)
                     if number is not None and is_wanted():
-                        task(number)
+                        with cancellable(is_wanted):
+                            task(number)
                 except BaseException:
                     waiting.clear()
                     raise

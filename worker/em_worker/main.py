@@ -64,7 +64,7 @@ def worker(
     configure_logging(quiet, log_format, debug)
     # gRPC reads its logging settings on import, so these come after the line above.
     from em_shared.wire.access import Access
-    from em_shared.wire.lifetime import serve_until_signal
+    from em_shared.wire.lifetime import keep_blas_to_one_thread, serve_until_signal
     from em_shared.wire.rpcs import WORKER_SERVICE
     from em_shared.wire.server import Listener, Server
     from em_worker.cache import default_capacity_bytes
@@ -76,7 +76,7 @@ def worker(
     service = WorkerService(threads, cache_bytes)
     try:
         access = Access.of(Credentials.load(token_file, tls_cert, tls_key, tls_ca), allow or ())
-        _keep_blas_to_one_thread()
+        keep_blas_to_one_thread()
         listener = Listener(access, host, port, health_port, metrics_port, max_calls)
         server = Server(listener, WORKER_SERVICE, service.add_to)
     except EmError as error:
@@ -94,14 +94,6 @@ def worker(
         service.description.warm = True
 
     serve_until_signal(server, prepare, drain_seconds)
-
-
-def _keep_blas_to_one_thread() -> None:
-    # The limit reaches only libraries that are loaded, and SciPy brings a BLAS of its own.
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(1)
 
 
 def main() -> None:

@@ -18,8 +18,8 @@ from em_shared.block import Block
 from em_shared.errors import DegenerateError, InputError
 from em_shared.logs import get_logger
 from em_shared.wire import codec, limits
-from em_shared.wire.access import RefusedError, peer_address
-from em_shared.wire.rpcs import PROTOCOL, RPCS, Rpc
+from em_shared.wire.access import peer_address
+from em_shared.wire.rpcs import PROTOCOL, RPCS, Rpc, check_header
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc
 from em_worker.cache import BlockCache
 from em_worker.crew import Crew
@@ -57,7 +57,8 @@ class WorkerService:
         Gauge("em_threads", "Items that can run at once.", registry=metrics).set(self._crew.threads)
 
     def answer(self, rpc: Rpc, request: Any, context: grpc.ServicerContext) -> Any:
-        self._check_header(request.header, context)
+        check_header(request.header)
+        self._note_fit(request.header.fit_id, context)
         if max(len(request.items), len(request.blocks)) > limits.MAX_ITEMS:
             raise InputError(f"a call holds more than {limits.MAX_ITEMS} items or blocks")
         carried = self._receive(request.blocks)
@@ -122,18 +123,7 @@ class WorkerService:
             self._received.inc()
         return carried
 
-    def _check_header(self, header: worker_pb2.Header, context: grpc.ServicerContext) -> None:
-        if header.protocol != PROTOCOL:
-            raise RefusedError(
-                grpc.StatusCode.FAILED_PRECONDITION,
-                f"The worker speaks protocol {PROTOCOL} and the caller {header.protocol}. "
-                "Install the same version of multinode-em on both.",
-            )
-        fit_id = header.fit_id
-        if len(fit_id) > limits.MAX_FIT_ID_LENGTH or not fit_id.isprintable():
-            raise InputError(
-                f"a fit id has at most {limits.MAX_FIT_ID_LENGTH} printable characters"
-            )
+    def _note_fit(self, fit_id: str, context: grpc.ServicerContext) -> None:
         with self._lock:
             if self._fits_seen.get(fit_id):
                 return

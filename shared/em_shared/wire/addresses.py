@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from em_shared.errors import InputError
 
+COORDINATOR_PORT = 50050
 WORKER_PORT = 50051
 
 _FORM = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[\w.-]+))(?::(?P<port>[0-9]{1,5}))?")

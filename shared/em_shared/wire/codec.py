@@ -3,12 +3,15 @@
 A dataclass travels as the message whose fields have the same names, and each field's type says how
 it is converted. So a new field needs a line in the dataclass, a line in the proto and no code here.
 A `Block` inside another value travels as its digest; `block_to_proto` carries its content.
+A message may lack a field whose default is None or (), as long as the value is left at that.
 """
 
+import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
 from enum import StrEnum
+from functools import cache, partial
 from types import MappingProxyType, NoneType, UnionType
 from typing import Any, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
 
@@ -38,9 +41,9 @@ class MissingBlockError(LookupError):
         self.digest = digest
 
 
-def to_fields(value: object) -> Fields:
-    """The fields of the message for this dataclass."""
-    written: Fields = _form(type(value)).write(value)
+def to_fields(value: object, kind: Any = None) -> Fields:
+    """The fields of the message for this dataclass, or for an array of this kind."""
+    written: Fields = _form(kind or type(value)).write(value)
     return written
 
 
@@ -76,7 +79,9 @@ def _form(kind: Any) -> _Form:
 
 def _derived_form(kind: Any) -> _Form:
     if get_origin(kind) is frozenset:
-        return _set_form(_form(*get_args(kind)))
+        return _collection_form(_form(*get_args(kind)), frozenset, sorted)
+    if get_origin(kind) in (tuple, list):
+        return _collection_form(_form(get_args(kind)[0]), get_origin(kind), list)
     if is_dataclass(kind):
         return _record_form(kind)
     if issubclass(kind, StrEnum):
@@ -92,26 +97,33 @@ def _record_form(kind: Any) -> _Form:
         optional = get_origin(hint) in (Union, UnionType)
         if optional:
             (hint,) = set(get_args(hint)) - {NoneType}
-        plan.append((field.name, optional, *_form(hint)))
+        # Found on first use, because a field that never travels need not have a form.
+        plan.append((field.name, optional, cache(partial(_form, hint))))
 
     def write(value: object) -> Fields:
         return {
-            name: write_field(part)
-            for name, _, write_field, _ in plan
-            if (part := getattr(value, name)) is not None
+            name: form().write(part)
+            for name, _, form in plan
+            if not _is_nothing(part := getattr(value, name))
         }
 
     def read(message: Message, blocks: Blocks) -> object:
+        present = message.DESCRIPTOR.fields_by_name
         return kind(
             **{
                 name: None
-                if optional and not message.HasField(name)
-                else read_field(getattr(message, name), blocks)
-                for name, optional, _, read_field in plan
+                if optional and not (name in present and message.HasField(name))
+                else form().read(getattr(message, name), blocks)
+                for name, optional, form in plan
+                if name in present or optional
             }
         )
 
     return _Form(write, read)
+
+
+def _is_nothing(part: object) -> bool:
+    return part is None or (isinstance(part, tuple) and not part)
 
 
 def _array_form(element: type[np.generic]) -> _Form:
@@ -145,10 +157,10 @@ def _name_form(kind: type[StrEnum]) -> _Form:
     return _Form(str, read)
 
 
-def _set_form(member: _Form) -> _Form:
+def _collection_form(member: _Form, collect: Any, arrange: Any) -> _Form:
     return _Form(
-        lambda values: sorted(map(member.write, values)),
-        lambda values, blocks: frozenset(member.read(value, blocks) for value in values),
+        lambda values: arrange(map(member.write, values)),
+        lambda values, blocks: collect(member.read(value, blocks) for value in values),
     )
 
 
@@ -163,6 +175,9 @@ def _block_named(digest: bytes, blocks: Blocks) -> Block:
 _FORMS: dict[Any, _Form] = {
     # Calling the type turns a NumPy scalar into the Python one that protobuf wants.
     **{kind: _Form(kind, lambda value, _: value) for kind in (bool, int, float, str)},
+    dict[str, float]: _Form(dict, lambda value, _: dict(value)),
+    # Protobuf's own Struct would turn whole numbers into floats.
+    dict[str, object]: _Form(json.dumps, lambda text, _: json.loads(text)),
     Array: _array_form(np.float64),
     Integers: _array_form(np.int64),
     Block: _Form(lambda block: block.digest, _block_named),

@@ -46,10 +46,10 @@ class Credentials:
             None if token is None else token.strip(),
             _read("--tls-cert", tls_cert),
             _read("--tls-key", tls_key),
-            _read("--tls-ca", tls_ca),
+            read_authority("--tls-ca", tls_ca),
         )
-        if tls_cert is not None or tls_ca is not None:
-            _check_tls_files(tls_cert, tls_key, tls_ca)
+        if tls_cert is not None:
+            _check_pair(tls_cert, tls_key)
         return credentials
 
     def check_for_server(self) -> None:
@@ -78,24 +78,30 @@ def _read(option: str, name: FileName | None) -> bytes | None:
         ) from None
 
 
-def _check_tls_files(cert: FileName | None, key: FileName | None, ca: FileName | None) -> None:
-    """gRPC reports a bad file only as a failure to bind or to connect, so try them here."""
+def read_authority(option: str, name: FileName | None) -> bytes | None:
+    """gRPC reports a bad file only as a failure to bind or to connect, so it is tried here."""
+    if name is None:
+        return None
+    import ssl
+
+    content = _read(option, name)
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(name)
+    except ssl.SSLError:
+        raise InputError(f"{option} {name} holds no certificate. Give one in PEM format.") from None
+    return content
+
+
+def _check_pair(cert: FileName, key: FileName | None) -> None:
     import ssl
 
     def refuse_passphrase() -> NoReturn:
         raise InputError(f"--tls-key {key} is encrypted. Give a key without a passphrase.")
 
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
-        if cert is not None:
-            context.load_cert_chain(cert, key, refuse_passphrase)
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_cert_chain(cert, key, refuse_passphrase)
     except ssl.SSLError:
         raise InputError(
             f"--tls-cert {cert} and --tls-key {key} are not a certificate and its key. "
             "Give a matching pair in PEM format."
         ) from None
-    try:
-        if ca is not None:
-            context.load_verify_locations(ca)
-    except ssl.SSLError:
-        raise InputError(f"--tls-ca {ca} holds no certificate. Give one in PEM format.") from None

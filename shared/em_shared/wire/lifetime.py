@@ -9,6 +9,8 @@ import threading
 from collections.abc import Callable
 from typing import NoReturn
 
+from threadpoolctl import threadpool_limits
+
 from em_shared.logs import get_logger
 from em_shared.wire.server import Server
 
@@ -17,6 +19,14 @@ _log = get_logger(__name__)
 _INTERRUPTED = 130
 # Python runs a handler only when the main thread wakes, and the signal may hit another thread.
 _WAKE_SECONDS = 0.2
+
+
+def keep_blas_to_one_thread() -> None:
+    """For the life of the process, whose own threads already use the cores."""
+    # The limit reaches only libraries that are loaded, and SciPy brings a BLAS of its own.
+    import scipy.linalg  # noqa: F401
+
+    threadpool_limits(1)
 
 
 def serve_until_signal(

@@ -15,3 +15,11 @@ MAX_BURN_IN = 1_000_000
 MAX_ROW_NUMBER = 1 << 48
 MAX_FIT_ID_LENGTH = 128
 DEFAULT_MAX_CALLS = 64
+
+# Of a fit on the coordinator service.
+MAX_CANDIDATES = 1024
+MAX_STARTS = 10_000
+MAX_BLOCKS = 1 << 20
+MAX_NAME_LENGTH = 1024
+MAX_MODEL_BYTES = 8192 * MIB  # the sums of all its starts, or of all its candidates
+MAX_SILENCE_SECONDS = 60  # between the messages of an upload

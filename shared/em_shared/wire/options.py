@@ -9,7 +9,7 @@ _ACCESS = "Access"
 _SERVER = "Server"
 
 
-def _file(flag: str, purpose: str) -> object:
+def file_option(flag: str, purpose: str) -> object:
     # Typer's own check of the path would print it; Credentials.load checks it instead.
     return typer.Option(flag, help=purpose, metavar="FILE", readable=False, rich_help_panel=_ACCESS)
 
@@ -22,12 +22,17 @@ def _port(flag: str, purpose: str) -> object:
 
 TokenFile = Annotated[
     Path | None,
-    _file("--token-file", "A file that holds the shared token. Default: the value of EM_TOKEN."),
+    file_option(
+        "--token-file", "A file that holds the shared token. Default: the value of EM_TOKEN."
+    ),
 ]
-TlsCert = Annotated[Path | None, _file("--tls-cert", "This process's certificate chain (PEM).")]
-TlsKey = Annotated[Path | None, _file("--tls-key", "The private key of --tls-cert (PEM).")]
+TlsCert = Annotated[
+    Path | None, file_option("--tls-cert", "This process's certificate chain (PEM).")
+]
+TlsKey = Annotated[Path | None, file_option("--tls-key", "The private key of --tls-cert (PEM).")]
 TlsCa = Annotated[
-    Path | None, _file("--tls-ca", "The authority that signs the other side's certificate (PEM).")
+    Path | None,
+    file_option("--tls-ca", "The authority that signs the other side's certificate (PEM)."),
 ]
 Allow = Annotated[
     list[str] | None,

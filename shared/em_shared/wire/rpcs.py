@@ -4,11 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import grpc
+
 from em_shared.block import Block
+from em_shared.errors import InputError
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import Entrant, EStep, Finish, MStep, Part, Piece, Score, Scores, Start
 from em_shared.sums import Sums
-from em_shared.wire import validation
+from em_shared.wire import limits, validation
+from em_shared.wire.access import RefusedError
 from em_shared.wire.v1 import worker_pb2
 
 # Raise it whenever a message, or what a job computes from one, changes its meaning.
@@ -43,6 +47,17 @@ class Rpc:
         return self.result.__name__.lower()
 
 
+def check_header(header: worker_pb2.Header) -> None:
+    if header.protocol != PROTOCOL:
+        raise RefusedError(
+            grpc.StatusCode.FAILED_PRECONDITION,
+            f"The server speaks protocol {PROTOCOL} and the caller {header.protocol}. "
+            "Install the same version of multinode-em on both.",
+        )
+    if len(header.fit_id) > limits.MAX_FIT_ID_LENGTH or not header.fit_id.isprintable():
+        raise InputError(f"a fit id has at most {limits.MAX_FIT_ID_LENGTH} printable characters")
+
+
 def footprint(block: Block) -> int:
     """The bytes that a block takes in a worker's cache, which the coordinator mirrors."""
     arrays = block.rows, block.weights, block.labels
@@ -50,13 +65,13 @@ def footprint(block: Block) -> int:
     return sum(array.nbytes for array in arrays if array is not None) + 8 * len(block) + 2048
 
 
-def _sums_bytes(g: int, p: int, q: int) -> int:
+def sums_bytes(g: int, p: int, q: int) -> int:
     """Also a bound on the parameters of the same mixture."""
     return 8 * g * (2 + (1 + q + p) ** 2)
 
 
 def _mixture_bytes(mixture: Mixture) -> int:
-    return _sums_bytes(*mixture.delta.shape)
+    return sums_bytes(*mixture.delta.shape)
 
 
 def _scores_bytes(job: Score, piece: Piece) -> int:
@@ -100,7 +115,7 @@ RPCS: dict[type[Any], Rpc] = {
             validation.check_start,
             validation.check_entrant,
             validation.check_finish,
-            lambda job, _: 2 * _sums_bytes(job.g, job.sample.rows.shape[1], job.q),
+            lambda job, _: 2 * sums_bytes(job.g, job.sample.rows.shape[1], job.q),
         ),
     )
 }

@@ -41,17 +41,20 @@ def check_block(block: Block) -> None:
     if block.rows.ndim != 2:
         raise InputError(f"the rows of a block have the shape {block.rows.shape}, not (n, p)")
     n, p = block.rows.shape
-    _within("the number of rows of a block", n, 1, limits.MAX_ROW_NUMBER)
-    _within("p", p, 1, limits.MAX_COLUMNS)
-    _within("first_row", block.first_row, 0, limits.MAX_ROW_NUMBER)
-    if np.isinf(block.rows).any():
-        raise InputError("a block holds an infinite value")
+    check_within("the number of rows of a block", n, 1, limits.MAX_ROW_NUMBER)
+    check_within("p", p, 1, limits.MAX_COLUMNS)
+    check_within("first_row", block.first_row, 0, limits.MAX_ROW_NUMBER)
+    if not _finite(block.rows):
+        if np.isinf(block.rows).any():
+            raise InputError("a block holds an infinite value")
+        if np.isnan(block.rows).all(axis=1).any():
+            raise InputError("a block holds a row without any value")
     if block.weights is not None:
         _finite_array("the row weights", block.weights, (n,))
         if block.weights.min() < 0:
             raise InputError("a row weight is negative")
     if block.labels is not None:
-        _shaped("the labels", block.labels, (n,))
+        check_shape("the labels", block.labels, (n,))
         if block.labels.min() < UNKNOWN_LABEL:
             raise InputError(f"a label is below {UNKNOWN_LABEL}")
 
@@ -78,24 +81,26 @@ def check_start(job: Start) -> None:
     p = job.sample.rows.shape[1]
     _check_dimensions(job.g, p, job.q)
     _check_skew_rank(job.constraints, p, job.q)
-    _check_labels(job.sample, job.g)
+    check_labels(job.sample, job.g)
     _check_lattice(job.lattice)
     _check_nu(job.nu)
     _check_nu(job.constraints.family.nu)
-    _within("burn_in", job.burn_in, 0, limits.MAX_BURN_IN)
+    check_within("burn_in", job.burn_in, 0, limits.MAX_BURN_IN)
     _finite_array("resolution", job.resolution, (p,))
     _positive("resolution", job.resolution.min())
     # A start holds a few arrays with a number for each row and component.
-    _within("rows × components of a start", len(job.sample) * job.g, 1, limits.MAX_MESSAGE_BYTES)
+    check_within(
+        "rows × components of a start", len(job.sample) * job.g, 1, limits.MAX_MESSAGE_BYTES
+    )
 
 
 def check_piece(job: EStep | Score, piece: Piece) -> None:
     (n, p), g = piece.block.rows.shape, job.mixture.g
     if p != job.mixture.p:
         raise InputError(f"a block has {p} columns, and the mixture has {job.mixture.p}")
-    _check_labels(piece.block, g)
+    check_labels(piece.block, g)
     if piece.component is not None:
-        _within("component", piece.component, 0, g - 1)
+        check_within("component", piece.component, 0, g - 1)
     if piece.log_joint is not None:
         _finite_array("log_joint", piece.log_joint, (n, g))
     elif piece.component is not None and isinstance(job, EStep):
@@ -110,9 +115,9 @@ def check_part(job: MStep, part: Part) -> None:
 
 
 def check_entrant(job: Start, entrant: Entrant) -> None:
-    _within("the number of a start", entrant.number, 0, limits.MAX_ROW_NUMBER)
+    check_within("the number of a start", entrant.number, 0, limits.MAX_ROW_NUMBER)
     if entrant.initial is not None:
-        _check_mixture(entrant.initial, (job.g, job.sample.rows.shape[1], job.q))
+        check_mixture(entrant.initial, (job.g, job.sample.rows.shape[1], job.q))
 
 
 def check_sums(job: EStep, _piece: Piece, sums: Sums) -> None:
@@ -126,13 +131,13 @@ def check_scores(job: Score, piece: Piece, scores: Scores) -> None:
 
 
 def check_updated(_job: MStep, part: Part, mixture: Mixture) -> None:
-    _check_mixture(mixture, (part.mixture.g, part.mixture.p, part.mixture.q))
+    check_mixture(mixture, (part.mixture.g, part.mixture.p, part.mixture.q))
 
 
 def check_finish(job: Start, _entrant: Entrant, finish: Finish) -> None:
     dimensions = job.g, job.sample.rows.shape[1], job.q
     if finish.mixture is not None and finish.sums is not None:
-        _check_mixture(finish.mixture, dimensions)
+        check_mixture(finish.mixture, dimensions)
         _check_sums(finish.sums, dimensions)
     elif finish.mixture is not None or finish.sums is not None or not finish.failure:
         raise InputError("a start ends with neither a whole result nor a failure")
@@ -143,10 +148,10 @@ def _dimensions_of(mixture: Mixture) -> Dimensions:
         raise InputError(f"the shape of delta is {mixture.delta.shape}, not (g, p, q)")
     g, p, q = mixture.delta.shape
     _check_dimensions(g, p, q)
-    _shaped("weights", mixture.weights, (g,))
-    _shaped("mu", mixture.mu, (g, p))
-    _shaped("sigma", mixture.sigma, (g, p, p))
-    _shaped("nu", mixture.nu, (g,))
+    check_shape("weights", mixture.weights, (g,))
+    check_shape("mu", mixture.mu, (g, p))
+    check_shape("sigma", mixture.sigma, (g, p, p))
+    check_shape("nu", mixture.nu, (g,))
     return g, p, q
 
 
@@ -160,7 +165,7 @@ def _in_range(mixture: Mixture) -> bool:
     )
 
 
-def _check_mixture(mixture: Mixture, expected: Dimensions) -> None:
+def check_mixture(mixture: Mixture, expected: Dimensions) -> None:
     if (found := _dimensions_of(mixture)) != expected:
         raise InputError(f"a mixture has (g, p, q) = {found}, not {expected}")
     if not _in_range(mixture):
@@ -185,9 +190,9 @@ def _check_sums(sums: Sums, dimensions: Dimensions) -> None:
 
 
 def _check_dimensions(g: int, p: int, q: int) -> None:
-    _within("g", g, 1, limits.MAX_COMPONENTS)
-    _within("p", p, 1, limits.MAX_COLUMNS)
-    _within("q", q, 0, MAX_SKEW_RANK)
+    check_within("g", g, 1, limits.MAX_COMPONENTS)
+    check_within("p", p, 1, limits.MAX_COLUMNS)
+    check_within("q", q, 0, MAX_SKEW_RANK)
 
 
 def _check_skew_rank(constraints: Constraints, p: int, q: int) -> None:
@@ -195,16 +200,16 @@ def _check_skew_rank(constraints: Constraints, p: int, q: int) -> None:
         raise InputError(f"q is {q}, which the family does not allow at p = {p}")
 
 
-def _check_labels(block: Block, g: int) -> None:
+def check_labels(block: Block, g: int) -> None:
     if block.labels is not None and block.labels.max() >= g:
         raise InputError(f"a label names a component beyond the {g} of the mixture")
 
 
 def _check_lattice(lattice: Lattice) -> None:
-    _within("points", lattice.points, MIN_POINTS, MAX_POINTS)
+    check_within("points", lattice.points, MIN_POINTS, MAX_POINTS)
     if lattice.points.bit_count() != 1:
         raise InputError(f"points is {lattice.points}, which is not a power of two")
-    _within("seed", lattice.seed, 0, 2**63 - 1)
+    check_within("seed", lattice.seed, 0, 2**63 - 1)
 
 
 def _check_nu(nu: float | None) -> None:
@@ -212,7 +217,7 @@ def _check_nu(nu: float | None) -> None:
         raise InputError(f"nu is held at {nu}, which is not positive")
 
 
-def _within(name: str, value: int, low: int, high: int) -> None:
+def check_within(name: str, value: int, low: int, high: int) -> None:
     if not low <= value <= high:
         raise InputError(f"{name} is {value}, outside the range from {low} to {high}")
 
@@ -222,7 +227,7 @@ def _positive(name: str, value: float) -> None:
         raise InputError(f"{name} is {value}, not a positive number")
 
 
-def _shaped(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> None:
+def check_shape(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> None:
     if array.shape != shape:
         raise InputError(f"the shape of {name} is {array.shape}, not {shape}")
 
@@ -233,6 +238,6 @@ def _finite(array: NDArray[Any]) -> bool:
 
 
 def _finite_array(name: str, array: NDArray[Any], shape: tuple[int, ...]) -> None:
-    _shaped(name, array, shape)
+    check_shape(name, array, shape)
     if not _finite(array):
         raise InputError(f"a value of {name} is not finite")
