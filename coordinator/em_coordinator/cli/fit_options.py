@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
 from em_coordinator.cli.groups import names, option
-from em_coordinator.data import Dataset
+from em_coordinator.data.opened import Data
 from em_coordinator.fitting.options import FitOptions, Split, Stop
 from em_coordinator.fitting.search import Criterion, Search, parse_components
 from em_coordinator.results.model_file import Model
@@ -99,8 +99,11 @@ class Fitting:
         Split, option("Speed", "components is the paper's multi-EM. Default: rows.")
     ] = Split.ROWS
 
-    def search(self, dataset: Dataset, start: Model | None, usual_g: int | None) -> Search:
+    def search(self, data: Data, start: Model | None, usual_g: int | None) -> Search:
         """What was not given comes from the start, the known classes or the example."""
+        dataset = data.dataset
+        if start is not None and dataset.init_labels is not None:
+            raise InputError("--init and --init-labels each give a start. Keep one of them.")
         classes = dataset.init_labels or dataset.labels
         implied = start.mixture.g if start else len(classes.names) if classes else usual_g
         components: tuple[int, ...] = (implied,) if implied else ()
@@ -122,7 +125,7 @@ class Fitting:
             fixed=frozenset(_members(Parameter, "--fix", self.fix)),
             nu=self.nu,
             init=start.mixture if start else None,
-            init_labels=dataset.init_labels.codes if dataset.init_labels else None,
+            init_labels=dataset.init_labels.codes if dataset.init_labels and data.held else None,
             starts=self.starts,
             burn_in=self.burn_in,
             seed=self.seed,

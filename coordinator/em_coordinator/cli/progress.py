@@ -9,6 +9,7 @@ from rich.console import Console
 
 from em_coordinator.cli.running import Messages
 from em_coordinator.data import Dataset
+from em_coordinator.data.opened import Data, LocalData
 from em_coordinator.fitting.fit import Progress
 from em_shared.logs import get_logger
 
@@ -62,6 +63,9 @@ class Display:
 
     def fitting(self, progress: Progress) -> None:
         text = f"{_STAGES[progress.stage]} {progress.candidate}".strip()
+        if progress.stage == "start" and progress.iteration:
+            text = f"Fitting a sample {progress.candidate}".strip()
+            text += f": iteration {progress.iteration}"
         if progress.log_likelihood is not None:
             text += (
                 f": iteration {progress.iteration}, log-likelihood {progress.log_likelihood:.3f}"
@@ -73,10 +77,14 @@ class Display:
             _log.info(text)
 
 
-def announce(dataset: Dataset) -> None:
+def announce(source: Dataset | Data) -> None:
     """Say what was read, before the wait for a fit begins."""
-    rows, columns = len(dataset.rows), ", ".join(map(repr, dataset.columns))
+    data = LocalData.of(source) if isinstance(source, Dataset) else source
+    dataset = data.dataset
+    rows, columns = data.rows.facts.n, ", ".join(map(repr, dataset.columns))
     _log.info(f"Using {rows:,} rows and {len(dataset.columns)} of the columns: {columns}.")
+    if isinstance(data, LocalData) and not data.held:
+        _log.info("The rows stay on disk, and are read a block at a time.")
     for reason in dict.fromkeys(reason for _, reason in dataset.left_out):
         alike = ", ".join(repr(column) for column, why in dataset.left_out if why == reason)
         _log.info(f"Left out {alike}: {reason}.")

@@ -1,6 +1,7 @@
 """Turn a column of text into classes."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -9,17 +10,28 @@ from em_coordinator.data.dataset import Classes
 from em_coordinator.data.names import folded, tidy
 from em_coordinator.data.text.numbers import NO_CLASS
 from em_coordinator.data.wording import listed, quoted
+from em_shared.arrays import Integers
 from em_shared.block import UNKNOWN_LABEL
 
 
 def classes_of(texts: pa.ChunkedArray) -> Classes:
     """The names come in natural order, so the order of the rows does not change them."""
+    if not len(texts):
+        return Classes((), np.empty(0, np.int64))
     encoded = texts.fill_null("").dictionary_encode().combine_chunks()
     spellings = [_spelling(text) for text in encoded.dictionary.to_pylist()]
-    names = sorted(set(spellings) - set(NO_CLASS), key=_natural)
-    position = {name: k for k, name in enumerate(names)}
-    codes = np.array([position.get(name, UNKNOWN_LABEL) for name in spellings], np.int64)
-    return Classes(tuple(names), codes[encoded.indices.to_numpy()])
+    names = united([name for name in spellings if name not in NO_CLASS])
+    return Classes(names, recoding(spellings, names)[encoded.indices.to_numpy()])
+
+
+def united(*lists: Sequence[str]) -> tuple[str, ...]:
+    return tuple(sorted({name for names in lists for name in names}, key=_natural))
+
+
+def recoding(old: Sequence[str], new: Sequence[str]) -> Integers:
+    """For each code among the old names, that among the new. The unknown code, -1, stays."""
+    position = {name: k for k, name in enumerate(new)}
+    return np.array([*(position.get(name, UNKNOWN_LABEL) for name in old), UNKNOWN_LABEL], np.int64)
 
 
 def near_duplicates(column: str, classes: Classes) -> list[str]:

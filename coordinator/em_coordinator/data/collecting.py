@@ -1,8 +1,10 @@
 """Gather the selected columns of several tables, and remember where each row came from."""
 
+import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -10,13 +12,28 @@ import pyarrow.compute as pc
 
 from em_coordinator.data.ahead import map_ahead
 from em_coordinator.data.dataset import LARGEST_VALUE
-from em_coordinator.data.limits import check_memory, free_bytes
-from em_coordinator.data.selection import Selection
+from em_coordinator.data.reader import Reader
+from em_coordinator.data.selection import Selection, select
+from em_coordinator.data.source import File, open_source
 from em_coordinator.data.table import Batch, Piece, Table, Wanted
 from em_coordinator.data.text.numbers import Notation, parse_numbers
 from em_coordinator.data.wording import quoted
 from em_shared.arrays import Array, Integers
 from em_shared.errors import InputError
+
+_FIRST_RUN_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Span:
+    """A file, or a share of it. Spans that meet hold each row once."""
+
+    file: File
+    share: tuple[float, float] = 0.0, 1.0
+
+    @property
+    def size(self) -> float:
+        return self.file.size * (self.share[1] - self.share[0])
 
 
 @dataclass(frozen=True)
@@ -47,59 +64,39 @@ class Numbers:
 
 @dataclass(frozen=True)
 class _Origin:
-    first_row: int
-    first_row_of_file: int
+    """Where a batch came from."""
+
     label: str
     place: str
     places: Sequence[int]
+    rows_before: int | None  # in its file; unknown if the reading began within the file
 
 
 class Collection:
+    """A run of source rows, by column."""
+
     def __init__(self, selection: Selection) -> None:
         self.selection = selection
-        self.n_rows = 0
-        self.file_starts: list[int] = []
+        self.n_rows = self.held_bytes = 0
+        self.file_starts = [0]
         self.numbers = {name: Numbers() for name in selection.numbers}
         self.texts: dict[str, list[pa.Array]] = {name: [] for name in selection.texts}
         self.margins: dict[str, list[Integers]] = {name: [] for name in selection.numbers}  # rows
         self.notes: list[str] = []
-        self._origins: list[_Origin] = []
-        self._held_bytes = 0
-        self._free_bytes = free_bytes()
+        self._origins: list[tuple[int, _Origin]] = []  # with the first row of each
 
-    def add(self, table: Table, label: str, on_share: Callable[[float], None]) -> None:
-        at = self.selection.positions(table.columns, label)
-        wanted = Wanted([at[name] for name in self.numbers], [at[name] for name in self.texts])
-
-        def load(piece: Piece) -> tuple[Batch, dict[int, Numbers], float]:
-            batch = piece.load()
-            parsed = {j: _parsed(c, table.columns[j].notation) for j, c in batch.numbers.items()}
-            return batch, parsed, piece.share_read
-
-        start, held_before = self.n_rows, self._held_bytes
-        self.file_starts.append(start)
-        self.notes += table.notes
-        for batch, parsed, share in map_ahead(load, table.pieces(wanted)):
-            self.notes += batch.notes
-            if batch.places:
-                self._origins.append(_Origin(self.n_rows, start, label, table.place, batch.places))
-                self._append(batch, parsed, at)
-            # The columns and the rows made from them may be in memory together.
-            expected = held_before + (self._held_bytes - held_before) / share
-            check_memory(2 * expected, self._free_bytes, label)
-            on_share(share)
-        if self.n_rows == start:
-            raise no_rows(label)
-
-    def _append(self, batch: Batch, parsed: dict[int, Numbers], at: dict[str, int]) -> None:
+    def append(
+        self, batch: Batch, parsed: dict[int, Numbers], at: dict[str, int], origin: _Origin
+    ) -> None:
+        self._origins.append((self.n_rows, origin))
         for name, column in self.numbers.items():
             column.extend(parsed[at[name]], self.n_rows)
             if at[name] in batch.margins:
                 self.margins[name].append(self.n_rows + np.flatnonzero(batch.margins[at[name]]))
         for name, pieces in self.texts.items():
             pieces.append(pc.utf8_trim_whitespace(batch.texts[at[name]]))
-            self._held_bytes += pieces[-1].nbytes
-        self._held_bytes += 8 * len(batch.places) * len(self.numbers)
+            self.held_bytes += pieces[-1].nbytes
+        self.held_bytes += 8 * len(batch.places) * len(self.numbers)
         self.n_rows += len(batch.places)
 
     def text(self, name: str) -> pa.ChunkedArray:
@@ -107,10 +104,77 @@ class Collection:
 
     def cell(self, row: int, column: str) -> str:
         """Name a cell so that the user finds it."""
-        origin = self._origins[bisect_right(self._origins, row, key=lambda o: o.first_row) - 1]
-        place, data_row = origin.places[row - origin.first_row], row - origin.first_row_of_file + 1
+        first, origin = self._origins[bisect_right(self._origins, row, key=lambda o: o[0]) - 1]
+        place, before = origin.places[row - first], origin.rows_before
+        data_row = place if before is None else before + row - first + 1
         also = f" (data row {data_row:,})" if place != data_row else ""
         return f"{origin.place} {place:,}{also} of {origin.label}, column {quoted(column)}"
+
+    def is_first_row(self, row: int) -> bool:
+        return row == 0 and self._origins[0][1].rows_before == 0
+
+
+def collect(
+    reader: Reader,
+    spans: Sequence[Span],
+    selection: Selection | None = None,
+    most_bytes: float = math.inf,
+    watch: Callable[[Collection, float], None] = lambda *_: None,
+) -> Iterator[Collection]:
+    """The spans' rows, in runs that end once they hold `most_bytes`. The last may be empty.
+
+    Without `selection`, the first file decides it. `watch` gets the bytes read after each batch.
+    """
+    collection, done = Collection(selection) if selection else None, 0.0
+    for span in spans:
+        file, (low, _) = span.file, span.share
+        with open_source(file) as source:
+            table = reader.table(file, source)
+            collection = collection or Collection(select(table.columns, reader.options, file.label))
+            at = collection.selection.positions(table.columns, file.label)
+            collection.file_starts.append(collection.n_rows)
+            collection.notes += table.notes
+            count = 0
+            for batch, parsed, share in _batches(table, collection.selection, at, span):
+                collection.notes += batch.notes
+                if batch.places:
+                    origin = _Origin(file.label, table.place, batch.places, None if low else count)
+                    collection.append(batch, parsed, at, origin)
+                    count += len(batch.places)
+                watch(collection, done + (share - low) * file.size)
+                if collection.held_bytes >= most_bytes:
+                    yield collection
+                    collection = Collection(collection.selection)
+        if not count and span.share == (0, 1) and not file.may_be_empty:
+            raise no_rows(file.label)
+        done += span.size
+    assert collection is not None
+    yield collection
+
+
+def first_run(reader: Reader, spans: Sequence[Span]) -> tuple[Collection, float]:
+    """A few rows to judge the columns by, and the bytes on disk that they came from."""
+    done = [0.0]
+    runs = collect(reader, spans, None, _FIRST_RUN_BYTES, lambda _, read: done.append(read))
+    return next(runs), done[-1]
+
+
+def _batches(
+    table: Table, selection: Selection, at: dict[str, int], span: Span
+) -> Iterator[tuple[Batch, dict[int, Numbers], float]]:
+    def load(piece: Piece) -> tuple[Batch, dict[int, Numbers], float]:
+        batch = piece.load()
+        parsed = {j: _parsed(c, table.columns[j].notation) for j, c in batch.numbers.items()}
+        return batch, parsed, piece.share_read
+
+    numbers, texts = (
+        [at[name] for name in names] for names in (selection.numbers, selection.texts)
+    )
+    pieces, (low, high) = table.pieces(Wanted(numbers, texts, span.share)), span.share
+    if not table.seeks:  # What comes before the span is cut into pieces, but not decoded.
+        begun = takewhile(lambda piece: high == 1 or piece.share_read <= high, pieces)
+        pieces = (piece for piece in begun if not low or piece.share_read > low)
+    return map_ahead(load, pieces)
 
 
 def no_rows(label: str) -> InputError:

@@ -1,5 +1,6 @@
 """What is refused for its size, before the time or the memory is spent."""
 
+import math
 from pathlib import Path
 
 import psutil
@@ -9,6 +10,10 @@ from em_shared.errors import InputError
 MOST_FILE_COLUMNS = 16_384  # as many as a spreadsheet holds
 MOST_FITTED_COLUMNS = 1_000  # each component's Σ is then 8 MB
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+class TooLargeError(InputError):
+    """The data does not fit in the memory that there is for it."""
 
 
 def check_width(width: int, label: str) -> None:
@@ -21,20 +26,28 @@ def check_width(width: int, label: str) -> None:
 
 def free_bytes() -> int:
     """The memory that this process can still take, within its container's limit."""
-    free = int(psutil.virtual_memory().available)
+    in_container = _container_bytes() - psutil.Process().memory_info().rss
+    return int(min(psutil.virtual_memory().available, in_container))
+
+
+def usual_memory_bytes() -> int:
+    """The default of --memory. The other half is for the program, and for the cache of files."""
+    return int(min(psutil.virtual_memory().total, _container_bytes()) / 2)
+
+
+def _container_bytes() -> float:
     for path in _CGROUP_LIMITS:
         try:
-            limit = int(Path(path).read_text())
+            return int(Path(path).read_text())
         except (OSError, ValueError):
             continue
-        free = min(free, limit - psutil.Process().memory_info().rss)
-    return free
+    return math.inf
 
 
-def check_memory(needed_bytes: float, free: int, label: str) -> None:
-    if needed_bytes > free:
-        raise InputError(
-            f"Reading {label} needs about {needed_bytes / 1e6:,.0f} MB of memory, and "
-            f"{free / 1e6:,.0f} MB are free. Choose fewer columns with --columns, fit a sample "
-            "of the rows, or use a larger machine."
+def check_memory(needed_bytes: float, room_bytes: float, label: str) -> None:
+    if needed_bytes > room_bytes:
+        raise TooLargeError(
+            f"Reading {label} needs about {needed_bytes / 1e6:,.0f} MB of memory, and there is "
+            f"room for {room_bytes / 1e6:,.0f} MB. Choose fewer columns with --columns, or use a "
+            "sample of the rows."
         )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -20,30 +21,56 @@ _SHORTEST_INDEX = 8
 _MOST_CODES = 10
 
 
-def not_a_measurement(column: Column, pieces: Sequence[Array], starts: Sequence[int]) -> str | None:
-    """Why these values are left out, if they are. Each file begins at a row in `starts`."""
-    low = np.fmin.reduce([np.fmin.reduce(piece) for piece in pieces])
-    high = np.fmax.reduce([np.fmax.reduce(piece) for piece in pieces])
-    if np.isnan(low):
-        return "empty"
-    if low == high:
-        return "constant"
-    if _DATE.fullmatch(column.name):
-        return "dates or times"
-    if not np.isfinite([low, high]).all() or not all(
-        _whole(piece[:64]) and _whole(piece) for piece in pieces
-    ):
-        return None
-    if _IDENTIFIER.fullmatch(column.name):
-        return "an identifier"
-    files = [part[~np.isnan(part)] for part in np.split(np.concatenate(pieces), starts[1:])]
-    if sum(map(len, files)) >= _SHORTEST_INDEX and all(
-        (np.diff(part) == 1).all() for part in files
-    ):
-        return "a row index"
-    # An index stays one when its rows are filtered or shuffled.
-    distinct = _INDEX.fullmatch(column.name) and all(len(np.unique(f)) == len(f) for f in files)
-    return "a row index" if distinct or column.is_corner else None
+@dataclass(frozen=True)
+class Evidence:
+    """What a run of a column's values shows. Runs add."""
+
+    low: float  # NaN if there is no value
+    high: float
+    whole: bool
+    # These are looked for in whole numbers only, and within each file and run.
+    count: int = 0
+    counts_up: bool = False
+    distinct: bool = False
+
+    @staticmethod
+    def of(column: Column, pieces: Sequence[Array], starts: Sequence[int]) -> "Evidence":
+        """Each file begins at a row in `starts`."""
+        low = float(np.fmin.reduce([np.nan, *map(np.fmin.reduce, pieces)]))
+        high = float(np.fmax.reduce([np.nan, *map(np.fmax.reduce, pieces)]))
+        if np.isinf([low, high]).any() or not all(_whole(x[:64]) and _whole(x) for x in pieces):
+            return Evidence(low, high, False)
+        values = np.concatenate([np.empty(0), *pieces])
+        files = [part[~np.isnan(part)] for part in np.split(values, starts[1:])]
+        counts_up = all((np.diff(part) == 1).all() for part in files)
+        # An index stays one when its rows are filtered or shuffled.
+        distinct = _INDEX.fullmatch(column.name) and all(len(np.unique(f)) == len(f) for f in files)
+        return Evidence(low, high, True, sum(map(len, files)), counts_up, bool(distinct))
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        return Evidence(
+            float(np.fmin(self.low, other.low)),
+            float(np.fmax(self.high, other.high)),
+            self.whole and other.whole,
+            self.count + other.count,
+            self.counts_up and other.counts_up,
+            self.distinct and other.distinct,
+        )
+
+    def against(self, column: Column) -> str | None:
+        """Why the column is not a measurement, if it is not."""
+        if np.isnan(self.low):
+            return "empty"
+        if self.low == self.high:
+            return "constant"
+        if _DATE.fullmatch(column.name):
+            return "dates or times"
+        if not self.whole:
+            return None
+        if _IDENTIFIER.fullmatch(column.name):
+            return "an identifier"
+        is_index = self.counts_up and self.count >= _SHORTEST_INDEX
+        return "a row index" if is_index or self.distinct or column.is_corner else None
 
 
 def looks_like_classes(values: Array) -> bool:

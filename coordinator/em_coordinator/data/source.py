@@ -1,12 +1,9 @@
-"""Open a path, a pipe or standard input as a seekable stream of uncompressed bytes."""
+"""Open a file as a seekable stream of uncompressed bytes."""
 
 import bz2
 import gzip
 import lzma
 import re
-import shutil
-import sys
-import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,15 +11,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from em_coordinator.data.names import nearest
 from em_shared.errors import InputError
 
-STANDARD_INPUT = "-"
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
 }
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path  # absolute, as another process may read it
+    label: str  # how messages name it
+    size: int  # bytes on disk
+    keys: tuple[tuple[str, str], ...] = ()  # from folders named key=value
+    may_be_empty: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,52 +47,20 @@ class Source:
         return self.stored.tell() / self.size
 
 
-def stem_of(path: str | Path) -> str:
-    if str(path) == STANDARD_INPUT:
-        return "stdin"
-    return Path(re.sub(r"(?i)\.(gz|bz2|xz)$", "", Path(path).name)).stem
-
-
-def size_of(path: str | Path) -> int:
-    """Bytes on disk; 0 for a pipe. It refuses a wrong name before any file is read."""
-    if str(path) == STANDARD_INPUT:
-        return 0
-    file = Path(path)
-    with _explained(repr(str(path))):
-        if file.is_dir():
-            raise InputError(f"{str(path)!r} is a folder. Name the files in it.")
-        if not file.exists():
-            others = [other.name for other in file.parent.glob("*")]
-            hint = nearest(file.name, others) or "Check its name and folder."
-            raise InputError(f"There is no file {str(path)!r}. {hint}")
-        return file.stat().st_size
-
-
 @contextmanager
-def open_source(path: str | Path) -> Iterator[Source]:
-    piped = str(path) == STANDARD_INPUT
-    label = "standard input" if piped else repr(str(path))
-    with _explained(label), ExitStack() as stack:
-        stored: IO[bytes] = (
-            sys.stdin.buffer if piped else stack.enter_context(Path(path).open("rb"))
-        )
-        if piped or not stored.seekable():
-            # The head is read twice, and Parquet and workbooks are read from their end.
-            spool = stack.enter_context(tempfile.TemporaryFile())
-            shutil.copyfileobj(stored, spool)
-            stored = spool
-        size = stored.seek(0, 2)
-        stored.seek(0)
+def open_source(file: File) -> Iterator[Source]:
+    with explained(file.label), ExitStack() as stack:
+        stored: IO[bytes] = stack.enter_context(file.path.open("rb"))
         magic, stream = stored.read(16), stored
         stored.seek(0)
         for pattern, decompressed in _COMPRESSIONS.items():
             if re.match(pattern, magic):
                 stream = stack.enter_context(decompressed(stored))
-        yield Source(label, stream, stored, size)
+        yield Source(file.label, stream, stored, file.size)
 
 
 @contextmanager
-def _explained(label: str) -> Iterator[None]:
+def explained(label: str) -> Iterator[None]:
     try:
         yield
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:

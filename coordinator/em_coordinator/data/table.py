@@ -27,6 +27,11 @@ class Wanted:
 
     numbers: Sequence[int]
     texts: Sequence[int]
+    share: tuple[float, float] = 0.0, 1.0  # where to begin and end, for a table that `seeks`
+
+    def rows(self, n: int) -> range:
+        """Shares that meet give runs that meet."""
+        return range(*(round(n * edge) for edge in self.share))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +60,14 @@ class Table:
     place: str = "row"  # the word for `Batch.places`
     notes: Sequence[str] = ()
     from_cytometer: bool = False
+    seeks: bool = False  # it can begin at any row
+    matrix_at: int | None = None  # the byte from which the file is the table, as C doubles
 
 
-def row_runs(n_rows: int, width: int) -> Iterator[range]:
+def row_runs(rows: range, width: int) -> Iterator[range]:
     """Split the rows into batches of a bounded number of cells."""
     step = max(1, CELLS_IN_A_BATCH // width)
-    return (range(start, min(start + step, n_rows)) for start in range(0, n_rows, step))
+    return (rows[start : start + step] for start in range(0, len(rows), step))
 
 
 def counted_from_one(rows: range) -> range:

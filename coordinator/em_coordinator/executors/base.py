@@ -1,6 +1,7 @@
-"""The one protocol behind which threads and workers differ."""
+"""The one protocol behind which threads, workers and Dask differ."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Protocol, TypeVar
 
 from em_shared.steps.jobs import Job
@@ -27,3 +28,16 @@ class Executor(Protocol):
 
     def close(self) -> None:
         """Cancel what is running, make current and later `map` calls raise, and free all."""
+
+
+class Reducing(ABC):
+    """An executor that runs any picklable job, and can add results where it computed them."""
+
+    @abstractmethod
+    def reduce(
+        self,
+        job: Job[Item, Result],
+        items: Sequence[Item],
+        add: Callable[[Sequence[Result]], Result],
+    ) -> Result:
+        """`add` of all results. It may be applied first to aligned runs of 2^k of them."""

@@ -1,8 +1,10 @@
 """Cutting the rows into blocks. The data and the options decide it; the machine never does."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from em_coordinator.data.rows import Rows, as_rows
 from em_coordinator.fitting.options import Split
 from em_shared.block import Block
 from em_shared.errors import InputError
@@ -13,6 +15,7 @@ _ENOUGH_BLOCKS = 64
 _LARGEST_BLOCK_BYTES = 16 << 20
 _LONGEST_BLOCK_SECONDS = 0.25  # so that an interrupt or a lost worker wastes little
 _VECTOR_ROWS = 16
+_BATCH_BYTES = 32 << 20
 
 
 @dataclass(frozen=True)
@@ -37,19 +40,27 @@ class Shape:
         return self.g * (self.p + self.q) ** 3 * 5e-10
 
 
-def cut(data: Block, shape: Shape, m: int | None = None, split: Split = Split.ROWS) -> list[Block]:
+def cut(
+    data: Block | Rows, shape: Shape, m: int | None = None, split: Split = Split.ROWS
+) -> list[Block]:
     """Blocks of rows. Split by component, each of them makes g of the paper's m blocks."""
-    n = len(data)
+    rows = as_rows(data)
+    n = rows.facts.n
     if m is None:
-        size = _default_rows(n, shape)
-        return [data.take(slice(start, start + size)) for start in range(0, n, size)]
+        return list(rows.blocks([*range(0, n, _default_rows(n, shape)), n], insist=False))
     if m > shape.g * n:
         raise InputError(
             f"--blocks is {m}, but {n} rows and {shape.g} components make at most {shape.g * n}. "
             "Give a smaller number."
         )
     count = math.ceil(m / shape.g) if by_component(n, m, split) else m
-    return [data.take(slice(i * n // count, (i + 1) * n // count)) for i in range(count)]
+    return list(rows.blocks([i * n // count for i in range(count + 1)], insist=True))
+
+
+def batches(blocks: Sequence[Block], g: int, slots: int) -> Iterator[Sequence[Block]]:
+    """Runs of blocks that keep all slots busy, and whose scores can be held at once."""
+    size = max(2 * slots, _BATCH_BYTES // (8 * g * max(map(len, blocks))))
+    return (blocks[first : first + size] for first in range(0, len(blocks), size))
 
 
 def by_component(n: int, m: int | None, split: Split) -> bool:

@@ -1,4 +1,4 @@
-"""One fit: blocks → race of starts → loop → precise evaluation."""
+"""One fit: race of starts → growing samples → loop on all rows → precise evaluation."""
 
 import math
 import time
@@ -8,33 +8,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from em_coordinator.data.rows import Rows
 from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.blocks import Shape, by_component, cut
+from em_coordinator.fitting.blocks import Shape
 from em_coordinator.fitting.cautions import cautions
 from em_coordinator.fitting.given_start import given_start
 from em_coordinator.fitting.loop import FIRST_POINTS, State, iterate
 from em_coordinator.fitting.options import FitOptions
 from em_coordinator.fitting.parallel_steps import ParallelSteps
-from em_coordinator.fitting.race import race_sample, ranking, run_race
+from em_coordinator.fitting.race import ranking, run_race
+from em_coordinator.fitting.rehearsal import Handover, on_a_sample
 from em_coordinator.fitting.result import Fit, Lap
-from em_coordinator.fitting.scoring import Evaluation, Scored, evaluate, score_rows
+from em_coordinator.fitting.samples import Samples
+from em_coordinator.fitting.scoring import Evaluation, Scored, evaluate
 from em_coordinator.fitting.stopping import StopReason
-from em_shared.block import Block
 from em_shared.errors import DegenerateError, NoFitError
 from em_shared.mixture import Mixture
-from em_shared.steps.climb import Position
 from em_shared.steps.collapse import resolution
 from em_shared.steps.jobs import Finish, Lattice
 from em_shared.steps.warm_up import tiny_e_step
-from em_shared.sums import Sums
-
-_KEPT_POSTERIORS = 4_000_000
 
 
 @dataclass(frozen=True)
 class Progress:
     stage: str  # "compile", "start", "em" or "evaluate": the keys of Fit.seconds
-    iteration: int = 0
+    iteration: int = 0  # in "start", of the climb on a sample; 0 during the race
     log_likelihood: float | None = None
     candidate: str = ""  # which model this is about, when there are several
 
@@ -48,6 +46,7 @@ class Journal:
 
     finishes: tuple[Finish, ...] = ()
     climbs: tuple[State, ...] = ()  # the last may be unfinished
+    rehearsals: tuple[State, ...] = ()  # the climbs on samples that led to them; likewise
 
 
 class Fitter:
@@ -55,29 +54,26 @@ class Fitter:
 
     def __init__(
         self,
-        data: Block,
+        samples: Samples,
+        partition: Rows | None,
         options: FitOptions,
         executor: Executor,
         watch: Watcher = lambda _: None,
         journal: Journal | None = None,
     ) -> None:
-        self._data, self._options, self._executor, self._watch = data, options, executor, watch
+        self._samples, self._data = samples, samples.data
+        self._options, self._executor, self._watch = options, executor, watch
         self.journal = journal or Journal()  # it is up to date whenever `watch` is called
-        p = data.rows.shape[1]
+        p = self._data.facts.p
         self._shape = Shape(options.g, p, options.skew_rank(p))
         self._lattice = Lattice(options.points or FIRST_POINTS, options.seed)
-        self._steps = ParallelSteps(
-            executor,
-            cut(data, self._shape, options.blocks, options.split),
-            by_component(len(data), options.blocks, options.split),
-            options.constraints,
-            self._lattice,
-        )
-        self._given = given_start(data, self._shape, options)
-        self._sample = race_sample(data, self._shape, options.seed)
+        self._steps = ParallelSteps(executor, self._data, options, self._lattice)
+        self._given = given_start(partition, self._shape, options)
+        self._sample = samples.for_race(self._shape, options.seed)
         self._resolution = resolution(self._sample.rows)
         self._seconds = dict.fromkeys(("compile", "start", "em", "evaluate"), 0.0)
         self._starts: list[int | None] = []  # for each climb, its number in the race
+        self._rehearsed = 0
 
     def run(self) -> Fit:
         with self._stage("compile"):
@@ -86,16 +82,14 @@ class Fitter:
             if self._given is None:
                 self._race_and_climb()
             else:
-                self._climb(self._given, None, None)
+                self._climb(Handover(self._given), None)
             self._overtake_simpler_models()
         except DegenerateError as error:
             raise NoFitError(f"The start is not valid: {error}. Try another start.") from error
         index = self._best_climb()
         mixture = self._ordered(self.journal.climbs[index].best)
         with self._stage("evaluate"):
-            stream = score_rows(self._executor, mixture, self._data)
-            scored = tuple(stream) if len(self._data) * mixture.g <= _KEPT_POSTERIORS else None
-            evaluation = evaluate(scored or stream, mixture.q)
+            evaluation, scored = evaluate(self._executor, mixture, self._data)
         return self._result(index, mixture, evaluation, scored)
 
     def so_far(self) -> Fit | None:
@@ -125,9 +119,30 @@ class Fitter:
             assert finish.mixture is not None
             if finish.failure and self._starts:
                 return
-            sums = finish.sums if self._sample is self._data else None
-            if self._climb(finish.mixture, sums, number).reason is not StopReason.COLLAPSED:
+            whole = len(self._sample) == self._data.facts.n
+            handover = Handover(finish.mixture, finish.sums if whole else None)
+            for size in self._samples.growing_sizes(self._shape) if self._options.max_iter else ():
+                handover = self._rehearse(handover, size)
+            if self._climb(handover, number).reason is not StopReason.COLLAPSED:
                 return
+
+    def _rehearse(self, handover: Handover, size: int) -> Handover:
+        """Climb on a sample. It counts as part of the start, and none of its passes is full."""
+        index, options = self._rehearsed, on_a_sample(self._options)
+        self._rehearsed += 1
+        earlier = self.journal.rehearsals[:index]
+        state = next(iter(self.journal.rehearsals[index:]), None)
+        if state is not None and state.reason is not None:
+            return handover.after(state)
+        with self._stage("start"):
+            sample = self._samples.of_size(size, options.seed)
+            steps = ParallelSteps(self._executor, sample, options, self._lattice)
+            if state is None:
+                state = State.first(handover.position(steps), self._lattice.points, steps.passes)
+            for each in iterate(state, steps, options, self._resolution):
+                self.journal = replace(self.journal, rehearsals=(*earlier, each))
+                self._watch(Progress("start", each.iterations))
+        return handover.after(self.journal.rehearsals[index])
 
     def _overtake_simpler_models(self) -> None:
         """A model must not end below one that it contains, so climb from any that is ahead."""
@@ -135,10 +150,9 @@ class Fitter:
             state = self.journal.climbs[self._best_climb()]
             behind = simpler.log_likelihood > state.best_log_likelihood
             if behind or state.reason is StopReason.COLLAPSED:
-                self._climb(simpler.exact, None, None)
+                self._climb(Handover(simpler.exact), None)
 
-    def _climb(self, mixture: Mixture, sums: Sums | None, start: int | None) -> State:
-        """`sums` is the race's E-step of this mixture on all rows, which is not repeated."""
+    def _climb(self, handover: Handover, start: int | None) -> State:
         index = len(self._starts)
         earlier, later = self.journal.climbs[:index], self.journal.climbs[index + 1 :]
         with self._stage("em"):
@@ -147,7 +161,7 @@ class Fitter:
             else:
                 self._steps.lattice = self._lattice
                 self._steps.passes = earlier[-1].e_steps if earlier else 0
-                position = Position(mixture, sums or self._steps.sums(mixture))
+                position = handover.position(self._steps)
                 state = State.first(position, self._lattice.points, self._steps.passes)
             self.journal = replace(self.journal, climbs=(*earlier, state, *later))
             self._starts.append(start)
@@ -163,7 +177,7 @@ class Fitter:
         return max(sound, key=lambda i: climbs[i].best_log_likelihood, default=0)
 
     def _ordered(self, mixture: Mixture) -> Mixture:
-        if self._given is not None or self._data.labels is not None:
+        if self._given is not None or self._data.facts.class_sizes is not None:
             return mixture
         return mixture.select(np.argsort(-mixture.weights, kind="stable"))
 
@@ -174,7 +188,7 @@ class Fitter:
         evaluation: Evaluation,
         scored: tuple[Scored, ...] | None,
     ) -> Fit:
-        data, options, climbs = self._data, self._options, self.journal.climbs
+        data, options, climbs = self._data.facts, self._options, self.journal.climbs
         state = replace(climbs[index], reason=climbs[index].reason or StopReason.INTERRUPTED)
         assert state.reason is not None
         late = {start: climb.failure for start, climb in zip(self._starts, climbs, strict=False)}
@@ -182,7 +196,7 @@ class Fitter:
             mixture=mixture,
             constraints=options.constraints,
             evaluation=evaluation,
-            n_rows=len(data),
+            n_rows=data.n,
             total_weight=data.total_weight,
             reason=state.reason,
             trace=state.trace if state.iterations else (evaluation.log_likelihood,),

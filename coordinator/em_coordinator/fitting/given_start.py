@@ -2,36 +2,45 @@
 
 import numpy as np
 
+from em_coordinator.data.rows import Rows, gather
+from em_coordinator.data.rows.picks import Sample
 from em_coordinator.fitting.blocks import Shape
 from em_coordinator.fitting.options import FitOptions
 from em_shared.arrays import diagonal_matrices, diagonals
-from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.families import Covariance, Parameter, Skew
 from em_shared.mixture import Mixture
 from em_shared.steps import bounds
 from em_shared.steps.regression import best_sigma
 
+# A start needs only rough moments, so a larger partition is sampled.
+_PARTITION_ROWS = 200_000
+_ROWS_OF_EACH_CLASS = 1_000
 
-def given_start(data: Block, shape: Shape, options: FitOptions) -> Mixture | None:
+
+def given_start(partition: Rows | None, shape: Shape, options: FitOptions) -> Mixture | None:
+    """`partition` has the first clusters as its labels."""
     if options.init is not None:
         return _conformed(options.init, shape, options)
-    if options.init_labels is None:
+    if partition is None:
         return None
     from em_shared.steps.initial import from_partition
 
-    present = np.unique(options.init_labels[options.init_labels >= 0])
+    present = np.flatnonzero(partition.facts.class_sizes or ())
     if not np.array_equal(present, np.arange(shape.g)):
         raise InputError(
             f"--init-labels has {len(present)} classes, but -g is {shape.g}. Make them agree."
         )
+    pick = Sample(partition.facts, _PARTITION_ROWS, options.seed, _ROWS_OF_EACH_CLASS)
+    data = gather(partition, pick)
+    assert data.labels is not None
     rows = data.rows
     if (holes := np.isnan(rows)).any():
         rows = np.where(holes, np.nanmedian(rows, axis=0), rows)
     return from_partition(
         rows,
         data.weights,
-        options.init_labels,
+        data.labels,
         (shape.g, shape.q),
         options.constraints,
         options.held_nu,

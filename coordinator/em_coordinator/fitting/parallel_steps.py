@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.blocks import Shape
+from em_coordinator.data.rows import Rows
+from em_coordinator.executors.base import Executor, Reducing
+from em_coordinator.fitting.blocks import Shape, batches, by_component, cut
+from em_coordinator.fitting.options import FitOptions
 from em_shared.block import Block
-from em_shared.families import Constraints, Covariance
+from em_shared.families import Covariance
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import EStep, Lattice, MStep, Part, Piece, Score
 from em_shared.sums import Sums, merge
@@ -15,23 +17,28 @@ from em_shared.sums import Sums, merge
 
 class ParallelSteps:
     def __init__(
-        self,
-        executor: Executor,
-        blocks: Sequence[Block],
-        by_component: bool,
-        constraints: Constraints,
-        lattice: Lattice,
+        self, executor: Executor, data: Rows, options: FitOptions, lattice: Lattice
     ) -> None:
-        self._executor, self._by_component, self._constraints = executor, by_component, constraints
-        self._pieces = [Piece(block) for block in blocks]
-        self._total_weight = sum(block.total_weight for block in blocks)
+        facts = data.facts
+        shape = Shape(options.g, facts.p, options.skew_rank(facts.p))
+        self._executor, self._constraints = executor, options.constraints
+        self._by_component = by_component(facts.n, options.blocks, options.split)
+        self._blocks = cut(data, shape, options.blocks, options.split)
+        self._pieces = [Piece(block) for block in self._blocks]
+        self._total_weight = facts.total_weight
         self.lattice = lattice
         self.passes = 0
 
     def sums(self, mixture: Mixture) -> Sums:
-        pieces = self._component_pieces(mixture) if self._by_component else self._pieces
+        job, executor = EStep(mixture, self.lattice, self._total_weight), self._executor
         self.passes += 1
-        return merge(self._executor.map(EStep(mixture, self.lattice, self._total_weight), pieces))
+        if self._by_component:
+            runs = batches(self._blocks, mixture.g, executor.slots)
+            pieces = (self._component_pieces(mixture, run) for run in runs)
+            return merge([sums for run in pieces for sums in executor.map(job, run)])
+        if isinstance(executor, Reducing):
+            return executor.reduce(job, self._pieces, merge)
+        return merge(executor.map(job, self._pieces))
 
     def maximise(self, mixture: Mixture, sums: Sums) -> Mixture:
         job = MStep(self._constraints, float(sums.counts.sum()))
@@ -43,10 +50,10 @@ class ParallelSteps:
         parts = [Part(mixture.select(one), sums.select(one)) for one in each]
         return Mixture.join(self._executor.map(job, parts))
 
-    def _component_pieces(self, mixture: Mixture) -> list[Piece]:
+    def _component_pieces(self, mixture: Mixture, blocks: Sequence[Block]) -> list[Piece]:
         """The multi-EM. τ needs every component's density, so a first round finds those."""
         g = mixture.g
-        pieces = [Piece(piece.block, k) for piece in self._pieces for k in range(g)]
+        pieces = [Piece(block, k) for block in blocks for k in range(g)]
         scores = self._executor.map(Score(mixture, self.lattice), pieces)
         joints = [
             np.hstack([each.log_joint for each in scores[first : first + g]])

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.blocks import Shape, cut
+from em_coordinator.data.rows import Facts, Rows, as_rows
+from em_coordinator.executors.base import Executor, Reducing
+from em_coordinator.fitting.blocks import Shape, batches, cut
 from em_shared.arrays import Array
 from em_shared.block import Block
 from em_shared.mixture import Mixture
@@ -18,7 +20,7 @@ _ROW_ERROR = 3e-4
 _TOTAL_ERROR = 0.025
 # What the deterministic integrals may be off by in a row, for q = 0 to 3.
 _QUADRATURE_ERROR = (0.0, 0.0, 1e-8, 1e-8)
-_BATCH_BYTES = 64 << 20
+_KEPT_POSTERIORS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,27 +40,60 @@ class Evaluation:
     classification_loss: float  # -Σ log of each row's largest posterior, for ICL
 
 
-def score_rows(executor: Executor, mixture: Mixture, data: Block) -> Iterator[Scored]:
+def precise_score(mixture: Mixture, facts: Facts) -> Score:
     """The points are those of no fit's loop, and are the same in every call."""
-    blocks = cut(data, Shape(mixture.g, mixture.p, mixture.q))
-    squares = len(data) if data.weights is None else float(data.weights @ data.weights)
-    job = Score(mixture, Lattice(), min(_ROW_ERROR, _TOTAL_ERROR / math.sqrt(squares)))
-    batch = max(2 * executor.slots, _BATCH_BYTES // (8 * mixture.g * len(blocks[0])))
-    for first in range(0, len(blocks), batch):
-        chosen = blocks[first : first + batch]
-        yield from map(normalised, chosen, executor.map(job, [Piece(block) for block in chosen]))
+    error = min(_ROW_ERROR, _TOTAL_ERROR / math.sqrt(facts.squared_weight or 1))
+    return Score(mixture, Lattice(), error)
 
 
-def evaluate(scored: Sequence[Scored] | Iterator[Scored], q: int) -> Evaluation:
-    likelihood = variance = loss = count = 0.0
-    for each in scored:
-        weights = np.ones(len(each.block)) if each.block.weights is None else each.block.weights
-        likelihood += float((weights * each.log_density).sum())
-        variance += float((weights**2 * each.variance).sum())
-        loss -= float((weights * np.log(each.posterior.max(axis=1))).sum())
-        count += each.block.total_weight
-    error = count * _QUADRATURE_ERROR[q] if q < len(_QUADRATURE_ERROR) else math.sqrt(variance)
-    return Evaluation(likelihood, error, loss)
+def score_rows(executor: Executor, mixture: Mixture, data: Block | Rows) -> Iterator[Scored]:
+    rows = as_rows(data)
+    job = precise_score(mixture, rows.facts)
+    for run in batches(_blocks(rows, mixture), mixture.g, executor.slots):
+        yield from map(normalised, run, executor.map(job, [Piece(block) for block in run]))
+
+
+def evaluate(
+    executor: Executor, mixture: Mixture, data: Rows
+) -> tuple[Evaluation, tuple[Scored, ...] | None]:
+    """Also the rows' scores, if they are here and few enough to keep."""
+    facts, kept = data.facts, None
+    if isinstance(executor, Reducing):
+        job = partial(_piece_totals, precise_score(mixture, facts))
+        totals = executor.reduce(job, [*map(Piece, _blocks(data, mixture))], _added)
+    else:
+        stream = score_rows(executor, mixture, data)
+        kept = tuple(stream) if facts.n * mixture.g <= _KEPT_POSTERIORS else None
+        totals = _added([*map(_totals, kept or stream)])
+    likelihood, variance, loss = totals.tolist()
+    sampled = mixture.q >= len(_QUADRATURE_ERROR)
+    error = math.sqrt(variance) if sampled else facts.total_weight * _QUADRATURE_ERROR[mixture.q]
+    return Evaluation(likelihood, error, loss), kept
+
+
+def _blocks(data: Rows, mixture: Mixture) -> list[Block]:
+    return cut(data, Shape(mixture.g, mixture.p, mixture.q))
+
+
+def _piece_totals(job: Score, piece: Piece) -> Array:
+    return _totals(normalised(piece.block, job(piece)))
+
+
+def _totals(scored: Scored) -> Array:
+    """ℓ, its variance, and the classification loss."""
+    if (weights := scored.block.weights) is None:
+        weights = np.ones(len(scored.block))
+    return np.array(
+        [
+            (weights * scored.log_density).sum(),
+            (weights**2 * scored.variance).sum(),
+            -(weights * np.log(scored.posterior.max(axis=1))).sum(),
+        ]
+    )
+
+
+def _added(parts: Sequence[Array]) -> Array:
+    return sum(parts, np.zeros(3))
 
 
 def normalised(block: Block, scores: Scores) -> Scored:

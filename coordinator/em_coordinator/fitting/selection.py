@@ -9,12 +9,15 @@ from typing import Protocol
 
 import numpy as np
 
-from em_coordinator.data import check_fittable
+from em_coordinator.data.rows import HeldRows, Rows, as_rows
+from em_coordinator.data.rows.fittable import FittableCheck
+from em_coordinator.data.rows.picks import weighty
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.fit import Fitter, Journal, Progress, Watcher
 from em_coordinator.fitting.nesting import Contained, contains, embed
 from em_coordinator.fitting.options import FitOptions
 from em_coordinator.fitting.result import Fit
+from em_coordinator.fitting.samples import Samples
 from em_coordinator.fitting.search import Candidate, Interrupted, Search, Selection, candidate_name
 from em_coordinator.fitting.stopping import StopReason
 from em_shared.block import Block
@@ -33,39 +36,47 @@ class Journals(Protocol):
 
 
 def select(
-    data: Block,
+    data: Block | Rows,
     columns: Sequence[str],
     search: Search,
     executor: Executor,
     watch: Watcher | None = None,
     journals: Journals | None = None,
+    partition: Rows | None = None,
 ) -> Selection:
     """`columns` names them in messages. `watch` may be called from several threads.
+
+    `partition` takes the place of `init_labels` where an array of n is too large to hold: it is
+    the same rows, with the first clusters as their labels.
 
     Raises InputError if the rows cannot be fitted, NoFitError if no candidate has a fit, and
     Interrupted in place of KeyboardInterrupt.
     """
-    if data.weights is not None and not data.weights.all():
-        counted, partition = np.flatnonzero(data.weights), search.base.init_labels
-        base = replace(search.base, init_labels=None if partition is None else partition[counted])
-        rest = _Selector(
-            data.take(counted), columns, replace(search, base=base), executor, watch, journals
-        )
-        return rest.run(keep_scores=False)
-    return _Selector(data, columns, search, executor, watch, journals).run(keep_scores=True)
+    rows = as_rows(data)
+    if search.base.init_labels is not None:
+        if not isinstance(rows, HeldRows):
+            raise InputError("init_labels needs rows in memory. Give a partition, or init.")
+        partition = HeldRows(replace(rows.block, labels=search.base.init_labels))
+    if weightless := rows.facts.n_weightless:
+        rows, partition = rows.subset(weighty), partition and partition.subset(weighty)
+    selector = _Selector(rows, partition, columns, search, executor, watch, journals)
+    return selector.run(keep_scores=not weightless)
 
 
 class _Selector:
     def __init__(
         self,
-        data: Block,
+        data: Rows,
+        partition: Rows | None,
         columns: Sequence[str],
         search: Search,
         executor: Executor,
         watch: Watcher | None,
         journals: Journals | None,
     ) -> None:
-        self._data, self._columns, self._search = data, columns, search
+        self._samples, self._partition = Samples(data), partition
+        self._check_fittable = FittableCheck(data, columns)
+        self._columns, self._search = columns, search
         self._executor, self._watch, self._journals = executor, watch, journals
         self._cancelled = threading.Event()
         self._fitters: dict[FitOptions, Fitter] = {}
@@ -133,7 +144,7 @@ class _Selector:
             pool.shutdown(wait=False, cancel_futures=True)
 
     def _fit(self, options: FitOptions, simpler: list[FitOptions]) -> None:
-        data, name = self._data, candidate_name(options.g, options.family, options.covariance)
+        name = candidate_name(options.g, options.family, options.covariance)
 
         def watch(progress: Progress) -> None:
             if self._cancelled.is_set():
@@ -148,10 +159,12 @@ class _Selector:
         try:
             if options.init is None or options.max_iter:
                 full = options.covariance in (Covariance.FULL, Covariance.TIED)
-                check_fittable(data.rows, self._columns, options.g, data.weights, full)
+                self._check_fittable(options.g, full)
             seeded = replace(options, contained=self._contained(options, simpler))
             journal = None if self._journals is None else self._journals.get(name)
-            self._fitters[options] = Fitter(data, seeded, self._executor, watch, journal)
+            self._fitters[options] = Fitter(
+                self._samples, self._partition, seeded, self._executor, watch, journal
+            )
             fit = self._fitters[options].run()
             self._done[options] = _candidate(
                 options, fit if self._keep_scores else replace(fit, scored=None)

@@ -12,6 +12,7 @@ from em_coordinator.results.model_file import Model, to_json
 
 MODEL = "model.json"
 ASSIGNMENTS = "assignments.csv"
+PARQUET_ASSIGNMENTS = "assignments.parquet"
 REPORT = "report.html"
 TABLE = "candidates.csv"
 CANDIDATES = "candidates"
@@ -37,21 +38,24 @@ def stage_models(
     return chosen
 
 
-def remove_outdated(folder: Path, model: Model) -> None:
+def remove_outdated(folder: Path, model: Model, assignments: str) -> None:
     """After a commit: the files of an earlier fit that this one has not replaced."""
     current = {each["name"] for each in model.fit.get("candidates", ()) if each["bic"] is not None}
     outdated = [path for path in folder.glob(f"{CANDIDATES}/g*-*.json") if path.stem not in current]
+    outdated += [
+        folder / name for name in (ASSIGNMENTS, PARQUET_ASSIGNMENTS) if name != assignments
+    ]
     for path in [*outdated, folder / REPORT, *([] if current else [folder / TABLE])]:
         path.unlink(missing_ok=True)
 
 
 def set_earlier_aside(folder: Path) -> bool:
     """Move a whole earlier result into a subfolder, so that a partial one does not replace it."""
-    if not (folder / ASSIGNMENTS).exists():
+    if not any((folder / name).exists() for name in (ASSIGNMENTS, PARQUET_ASSIGNMENTS)):
         return False
     shutil.rmtree(folder / EARLIER / CANDIDATES, ignore_errors=True)
     (folder / EARLIER).mkdir(exist_ok=True)
-    for name in MODEL, ASSIGNMENTS, REPORT, TABLE, CANDIDATES:
+    for name in MODEL, ASSIGNMENTS, PARQUET_ASSIGNMENTS, REPORT, TABLE, CANDIDATES:
         if (folder / name).exists():
             (folder / name).replace(folder / EARLIER / name)
     return True

@@ -1,31 +1,39 @@
 """The table of --impute: the model's columns, with each hole's conditional mean."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from em_coordinator.data import Dataset
+from em_coordinator.data.excerpt import Excerpt
+from em_coordinator.data.opened import Data
+from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.scoring import Scored
+from em_coordinator.results.annotating import annotated
 from em_coordinator.results.model_file import Model
-from em_shared.arrays import Array
+from em_shared.mixture import Mixture
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
-def save_imputed(path: Path, dataset: Dataset, model: Model, scored: Iterable[Scored]) -> None:
+def save_imputed(
+    path: Path, data: Data, model: Model, executor: Executor, scored: Iterable[Scored] | None = None
+) -> None:
     """One line for each source row. A row that was left out has empty cells."""
-    from em_coordinator.results.tables import write_table
+    from em_coordinator.results.tables import write_tables
+
+    annotate = partial(_filled, model.mixture, model.columns)
+    write_tables(path, annotated(data, model.mixture, executor, annotate, scored))
+
+
+def _filled(
+    mixture: Mixture, names: Sequence[str], excerpt: Excerpt, scored: Scored, _: object
+) -> "pa.Table":
+    import pyarrow as pa
+
+    from em_coordinator.results.tables import column, spread
     from em_shared.steps.imputation import imputed
 
-    def chunks() -> Iterator[list[Array]]:
-        written, positions = 0, dataset.source_rows
-        for each in scored:
-            table = imputed(model.mixture, each.block, each.posterior)
-            if positions is not None:
-                places = positions[each.block.first_row :][: len(table)] - written
-                rows, table = table, np.full((places[-1] + 1, model.mixture.p), np.nan)
-                table[places] = rows
-            written += len(table)
-            yield list(table.T)
-        yield list(np.full((model.mixture.p, dataset.n_source_rows - written), np.nan))
-
-    write_table(path, model.columns, chunks())
+    rows = imputed(mixture, excerpt, scored.posterior)
+    return pa.table(spread([*map(column, rows.T)], excerpt), names=list(names))

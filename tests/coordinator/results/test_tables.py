@@ -3,11 +3,21 @@ import csv
 import numpy as np
 import pyarrow as pa
 import pytest
+from pyarrow import parquet
+from scipy.stats import norm
 
-from em_coordinator.data import Dataset
-from em_coordinator.results.tables import Assigned, write_assignments, write_table
+from em_coordinator.data import Classes, Dataset, opened
+from em_coordinator.executors.threads import ThreadExecutor
+from em_coordinator.fitting import blocks
+from em_coordinator.results.assignments import save_assignments
+from em_coordinator.results.model_file import Model
+from em_coordinator.results.tables import write_table
+from em_shared.families import FAMILIES
+from em_shared.mixture import Mixture
 
-POSTERIOR = np.array([[0.75, 0.25], [0.125, 0.875], [1, 0]])
+MU = np.array([[0.0], [50.0]])
+MIXTURE = Mixture(np.full(2, 0.5), MU, np.ones((2, 1, 1)), np.ones((2, 1, 0)), np.full(2, np.inf))
+MODEL = Model(FAMILIES["normal"], ("x",), MIXTURE, None, ("cat",), {})
 
 
 def cells(path):
@@ -15,35 +25,33 @@ def cells(path):
         return list(csv.reader(file))
 
 
-def chunks(size):
-    for start in range(0, 3, size):
-        part = slice(start, start + size)
-        yield Assigned(POSTERIOR[part], -np.arange(1.0, 4)[part], {"doubt": POSTERIOR.min(1)[part]})
-
-
-@pytest.mark.parametrize("size", [1, 2, 3])
-def test_each_source_row_has_a_line(tmp_path, size):
+@pytest.mark.parametrize("block_rows", [1, 2, 3])
+@pytest.mark.parametrize("excerpt_rows", [1, 9])
+def test_each_source_row_has_a_line(tmp_path, monkeypatch, block_rows, excerpt_rows):
+    monkeypatch.setattr(blocks, "_default_rows", lambda *_: block_rows)
+    monkeypatch.setattr(opened, "_MOST_SOURCE_ROWS", excerpt_rows)
     kept = {"row": pa.chunked_array([list("ab"), list("cdef")])}
-    dataset = Dataset("d", np.zeros((3, 1)), ("x",), 6, np.array([1, 2, 4]), kept=kept)
-    write_assignments(tmp_path / "a.csv", dataset, chunks(size), 2, ["cat"])
-    assert (tmp_path / "a.csv").read_text().replace('"', "").splitlines() == [
-        "row,cluster,log_density,p_1,p_2,doubt,class,row_data",
-        "1,,,,,,,a",
-        "2,1,-1,0.75,0.25,0.25,cat,b",
-        "3,2,-2,0.125,0.875,0.125,,c",
-        "4,,,,,,,d",
-        "5,1,-3,1,0,0,cat,e",
-        "6,,,,,,,f",
-    ]
-
-
-def test_all_rows_used(tmp_path):
-    path = tmp_path / "a.csv"
-    write_assignments(path, Dataset("d", np.zeros((3, 1)), ("x",), 3), chunks(2), 2)
-    assert path.read_text().startswith("row,cluster,log_density,p_1,p_2,doubt\n1,1,-1,")
-    assert [line[:2] for line in cells(path)[1:]] == [["1", "1"], ["2", "2"], ["3", "1"]]
-    with pytest.raises(ValueError, match="hold 3 rows"):
-        write_assignments(path, Dataset("d", np.zeros((4, 1)), ("x",), 4), chunks(2), 2)
+    rows, truth = np.array([[0.0], [51], [-2]]), Classes(("u", "v"), np.array([1, 0, -1]))
+    dataset = Dataset("d", rows, ("x",), 6, np.array([1, 2, 4]), truth, kept=kept)
+    with ThreadExecutor(1) as executor:
+        for name in "a.csv", "a.parquet":
+            data = opened.LocalData.of(dataset)
+            tally, total = save_assignments(tmp_path / name, data, MODEL, executor)
+    table = parquet.read_table(tmp_path / "a.parquet").to_pydict()
+    assert list(table) == cells(tmp_path / "a.csv")[0]
+    assert " ".join(table) == (
+        "row cluster log_density p_1 p_2 uncertainty outlier_score class row_data"
+    )
+    assert table["row"] == [1, 2, 3, 4, 5, 6]
+    assert table["cluster"] == [None, 1, 2, None, 1, None]
+    assert table["class"] == [None, "cat", None, None, "cat", None]
+    assert table["row_data"] == list("abcdef")
+    expected = np.log(0.5) + norm.logpdf([0, 1, 2])
+    np.testing.assert_allclose([x for x in table["log_density"] if x], expected, rtol=1e-12)
+    assert cells(tmp_path / "a.csv")[4] == ["4", *[""] * 7, "d"]
+    assert total == pytest.approx(expected.sum(), rel=1e-12)
+    assert tally.sizes.tolist() == [2, 1]
+    assert tally.agreement.table.tolist() == [[0, 1], [1, 0]]
 
 
 def test_floats_round_trip_in_order(tmp_path):

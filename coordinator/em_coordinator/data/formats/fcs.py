@@ -61,11 +61,11 @@ def open_fcs(source: Source, options: ReadOptions) -> Table:
         )
 
     def pieces(wanted: Wanted) -> Iterator[Piece]:
-        for rows in row_runs(n, len(channels)):
+        for rows in row_runs(wanted.rows(n), len(channels)):
             data = source.read_at(start + rows.start * event_bytes, len(rows) * event_bytes)
             if len(data) < len(rows) * event_bytes:
                 present = rows.start + len(data) // event_bytes
                 raise damaged(source.label, f"it holds {present:,} of its {n:,} events")
             yield Piece(partial(batch, data, rows, wanted), rows.stop / n)
 
-    return Table(columns, pieces, "event", notes, from_cytometer=True)
+    return Table(columns, pieces, "event", notes, from_cytometer=True, seeks=True)

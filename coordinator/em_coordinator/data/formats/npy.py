@@ -54,7 +54,7 @@ def open_npy(source: Source) -> Table:
 
     def pieces(wanted: Wanted) -> Iterator[Piece]:
         needed = {*wanted.numbers, *wanted.texts}
-        for rows in row_runs(n, len(columns)):
+        for rows in row_runs(wanted.rows(n), len(columns)):
             if dtype.names:
                 block = read(rows.start, len(rows))
                 cells = {j: block[dtype.names[j]] for j in needed}
@@ -65,7 +65,8 @@ def open_npy(source: Source) -> Table:
                 cells = {j: block[j::width] for j in needed}
             yield Piece(partial(_batch, cells, rows, wanted), rows.stop / n)
 
-    return Table(columns, pieces)
+    is_plain = dtype == np.float64 and not by_column and source.stream is source.stored
+    return Table(columns, pieces, seeks=True, matrix_at=start if is_plain else None)
 
 
 def _header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

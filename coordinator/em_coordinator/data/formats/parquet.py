@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import accumulate
 
 import pyarrow as pa
 from pyarrow import parquet
@@ -19,16 +20,20 @@ from em_coordinator.data.table import (
     Table,
     Wanted,
     as_text,
+    counted_from_one,
 )
 from em_coordinator.data.text.numbers import Notation, floats
 from em_coordinator.data.wording import quoted
 from em_shared.arrays import Array
 from em_shared.errors import InputError
 
+# Without a buffer, Arrow reads a whole row group at once, however large.
+_BUFFER_BYTES = 1 << 18
+
 
 def open_parquet(source: Source, options: ReadOptions) -> Table:
     with _explained(source):
-        file = parquet.ParquetFile(source.stream, pre_buffer=False)
+        file = parquet.ParquetFile(source.stream, pre_buffer=False, buffer_size=_BUFFER_BYTES)
         schema = file.schema_arrow
     check_width(len(schema), source.label)
     if len(set(schema.names)) < len(schema):
@@ -46,14 +51,30 @@ def open_parquet(source: Source, options: ReadOptions) -> Table:
 
     def pieces(wanted: Wanted) -> Iterator[Piece]:
         names = [schema.names[j] for j in sorted({*wanted.numbers, *wanted.texts})]
-        done = 0
         with _explained(source):
-            for cells in file.iter_batches(CELLS_IN_A_BATCH // len(names), columns=names):
-                places = range(done + 1, done + len(cells) + 1)
-                done += len(cells)
-                yield Piece(partial(batch, cells, places, wanted), done / file.metadata.num_rows)
+            for cells, rows in _batches(file, names, wanted.rows(n := file.metadata.num_rows)):
+                yield Piece(partial(batch, cells, counted_from_one(rows), wanted), rows.stop / n)
 
-    return Table(columns, pieces)
+    return Table(columns, pieces, seeks=True)
+
+
+def _batches(
+    file: parquet.ParquetFile, names: list[str], rows: range
+) -> Iterator[tuple[pa.RecordBatch, range]]:
+    """These rows, from the row groups that hold them."""
+    sizes = [file.metadata.row_group(i).num_rows for i in range(file.num_row_groups)]
+    edges = [0, *accumulate(sizes)]
+    groups = [
+        i for i in range(len(sizes)) if max(edges[i], rows.start) < min(edges[i + 1], rows.stop)
+    ]
+    if not groups:
+        return
+    done = edges[groups[0]]
+    for cells in file.iter_batches(CELLS_IN_A_BATCH // max(len(names), 1), groups, names):
+        if run := range(max(done, rows.start), min(done + len(cells), rows.stop)):
+            yield cells.slice(run.start - done, len(run)), run
+        if (done := done + len(cells)) >= rows.stop:
+            return
 
 
 def _is_number(kind: pa.DataType) -> bool:

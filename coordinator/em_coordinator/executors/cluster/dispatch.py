@@ -17,7 +17,7 @@ from typing import Any
 
 import grpc
 
-from em_coordinator.executors.cluster.demand import Batch, Demand
+from em_coordinator.executors.cluster.demand import BATCH_BYTES, Batch, Demand
 from em_coordinator.executors.cluster.plan import Offer, assign
 from em_coordinator.executors.cluster.remote import Kind, RemoteWorker, Trouble
 from em_coordinator.executors.cluster.roster import Roster
@@ -36,6 +36,8 @@ _GRACE_SECONDS = 0.5
 _OVERDUE_FACTOR = 3
 _UNMEASURED_SECONDS = 2.0  # the expected length of a call when nothing like it has been timed
 _SLOW_LINK_BYTES_PER_SECOND = 20 * MIB
+# Rows in flight are copies in this process, so many workers take turns to be sent theirs.
+_MOST_CARRIED_BYTES = 2 * BATCH_BYTES
 _MAX_SLEEP_SECONDS = 1.0  # on Windows, Ctrl-C does not end a wait
 
 
@@ -121,7 +123,14 @@ class Dispatch:
         # Sending takes time too, so the worker with the most to do starts first.
         for worker in sorted(workers, key=lambda worker: -len(self._queues.get(worker, ()))):
             while self._queues.get(worker) and self._has_room(worker):
-                self._send(worker)
+                batch = self._demand.next_batch(self._queues[worker], worker.holds)
+                if batch.carried and self._carried_bytes() >= _MOST_CARRIED_BYTES:
+                    break
+                self._send(worker, batch)
+
+    def _carried_bytes(self) -> int:
+        """Overdue calls do not count, or frozen workers would hold up the others."""
+        return sum(c.batch.size_bytes for c in self._calls if c.batch.carried and not c.repeated)
 
     def _has_room(self, worker: RemoteWorker) -> bool:
         if self._demand.uneven and worker.open_calls < worker.threads:
@@ -165,10 +174,8 @@ class Dispatch:
             for worker, rate in zip(workers, rates, strict=True)
         ]
 
-    def _send(self, worker: RemoteWorker) -> None:
-        queued = self._queues[worker]
-        batch = self._demand.next_batch(queued, worker.holds)
-        del queued[: len(batch.numbers)]
+    def _send(self, worker: RemoteWorker, batch: Batch) -> None:
+        del self._queues[worker][: len(batch.numbers)]
         request = self._demand.request(batch, self._header)
         try:
             future = worker.call(self._demand.rpc.name, request)

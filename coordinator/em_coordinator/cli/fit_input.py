@@ -1,0 +1,54 @@
+"""What `fit` is to read: the files or the example, and the columns that a start asks for."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from em_coordinator.cli.fit_options import Roles
+from em_coordinator.cli.groups import Reading, names
+from em_coordinator.data.examples import Example, example_named
+from em_coordinator.data.reading import Request
+from em_coordinator.results.model_file import Model
+from em_shared.errors import InputError
+
+
+def chosen_example(data: list[str] | None, example: str | None) -> Example | None:
+    if data and example is not None:
+        raise InputError("Both DATA and --example were given. Keep one of them.")
+    if not data and example is None:
+        raise InputError(
+            "There is no data to fit. Name a file, as in `em-coordinator fit data.csv -g 2`, "
+            "or try `em-coordinator fit --example ais`."
+        )
+    return None if example is None else example_named(example)
+
+
+def request_of(
+    data: list[str] | None, example: Example | None, reading: Reading, roles: Roles
+) -> Request:
+    lists = {"columns": names(roles.columns), "exclude": names(roles.exclude)}
+    options = reading.options(**vars(roles) | lists)
+    if example is None:
+        return Request(data or [], options)
+    truth = example.truth if options.truth is None else options.truth
+    return Request([str(example.path)], replace(options, truth=truth))
+
+
+def with_start(request: Request, start: Model) -> tuple[Request, Model]:
+    """Both with their columns in one order. The start chooses them, unless the user has."""
+    if columns := request.options.columns:
+        start = _reordered(start, columns)
+    return request.for_model(start.columns, start.preprocessing), start
+
+
+def _reordered(start: Model, columns: Sequence[str]) -> Model:
+    position = {name.strip().casefold(): j for j, name in enumerate(start.columns)}
+    wanted = [name.strip().casefold() for name in columns]
+    if sorted(wanted) != sorted(position):
+        raise InputError(
+            f"--columns names {list(columns)}, but --init has {list(start.columns)}. "
+            "Leave out --columns, and the model's own are used."
+        )
+    order = np.array([position[name] for name in wanted])
+    return replace(start, columns=tuple(columns), mixture=start.mixture.marginal(order))

@@ -1,0 +1,80 @@
+"""The options for large data, and opening the data together with what works on it."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Annotated
+
+from em_coordinator.cli.groups import Place, option
+from em_coordinator.cli.progress import Display
+from em_coordinator.data.files import files_of
+from em_coordinator.data.limits import TooLargeError, usual_memory_bytes
+from em_coordinator.data.opened import Data
+from em_coordinator.data.reading import Request, open_data
+from em_coordinator.executors.base import Executor
+from em_shared.errors import InputError
+
+# The workers hold the rows, so the coordinator keeps only a trifle in memory.
+_BESIDE_WORKERS_BYTES = 128 << 20
+
+
+@dataclass(frozen=True)
+class Large:
+    memory: Annotated[
+        str | None,
+        option(
+            "Large data",
+            "For rows, such as 2GB; more are streamed from disk. Default: half of the machine's.",
+            "SIZE",
+        ),
+    ] = None
+    dask: Annotated[
+        str | None, option("Large data", "Run on this Dask scheduler; local starts one.", "ADDRESS")
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.memory is not None and self.dask is not None:
+            raise InputError("With --dask the workers' own limits apply. Leave out --memory.")
+
+
+def parse_size(text: str) -> int:
+    """Bytes. As in Kubernetes, G is 10^9 and Gi is 2^30."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt])(i?)b?", text.strip().lower())
+    if match is None or not 0 < float(match[1]) < 1e15:
+        raise InputError(f"--memory is {text!r}. Give a size with its unit, such as 500MB or 2GiB.")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2])))
+
+
+@contextmanager
+def open_place(
+    request: Request, place: Place, large: Large, display: Display, for_service: bool = False
+) -> Iterator[tuple[Data, Executor]]:
+    """`for_service`: a coordinator service runs the fit, and is sent the rows from memory."""
+    with ExitStack() as stack:
+        if large.dask is not None:
+            if for_service or place.workers not in (None, os.environ.get("EM_WORKERS")):
+                raise InputError(
+                    "--dask, --workers and --coordinator each say where to run. Keep one."
+                )
+            from em_coordinator.executors.dask.connecting import open_dask
+            from em_coordinator.executors.dask.reading import read_on_workers
+
+            reader, files = request.reader(), stack.enter_context(files_of(request.paths))
+            display.doing("Connecting to Dask")
+            dask = stack.enter_context(open_dask(large.dask, place.threads, place.wait))
+            display.doing("Reading on Dask's workers")
+            yield read_on_workers(dask.scheduler, request.name, files, reader), dask
+            return
+        memory = usual_memory_bytes() if large.memory is None else parse_size(large.memory)
+        if place.workers is not None and not for_service:
+            memory = min(memory, _BESIDE_WORKERS_BYTES)
+        try:
+            data = stack.enter_context(open_data(request, memory, display.reading, not for_service))
+        except TooLargeError as error:
+            raise InputError(
+                f"--coordinator sends the rows from memory, and they do not fit. {error} "
+                "Or raise --memory, or use --workers or --dask, which stream them."
+            ) from error
+        yield data, stack.enter_context(place.executor(local=for_service))

@@ -1,0 +1,30 @@
+"""A run of a file's rows: those that are used as a block, and what the results need of the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+from em_shared.arrays import Integers
+from em_shared.block import Block
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt(Block):
+    """It may have no used rows, or no rows at all."""
+
+    source: range = range(0)  # the source rows that it covers, from 0
+    positions: Integers | None = None  # (n,) of the used rows within those; None if all are used
+    codes: Mapping[str, Integers] = field(default_factory=dict)  # (n,) classes, by their option
+    kept: Mapping[str, pa.ChunkedArray] = field(default_factory=dict)  # text, for each source row
+
+    def placed(self, first_row: int, first_source: int, recode: Mapping[str, Integers]) -> Excerpt:
+        """The same among other excerpts, with the classes numbered as in all of them."""
+        codes = {role: recode[role][each] for role, each in self.codes.items()}
+        source = range(first_source, first_source + len(self.source))
+        labels = codes.get("labels")
+        return replace(self, first_row=first_row, labels=labels, source=source, codes=codes)

@@ -1,0 +1,83 @@
+"""Rows in files. They are cut as rows in memory are, so a fit of them has the same bits."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache, reduce
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from em_coordinator.data.rows.base import DeferredBlock, Facts, Pick, Result, picked, scan_runs
+from em_coordinator.data.rows.shelf import Shelf
+from em_shared.block import Block, Patterns
+from em_shared.errors import InputError
+
+# The usual blocks are no larger, so they are never refused.
+_USUAL_BLOCK_BYTES = 32 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class DiskRows:
+    n: int
+    cells: Shelf
+    weights: Shelf | None
+    labels: Shelf | None
+    folder: Path  # for subsets; whoever made it removes it
+    memory_bytes: int
+
+    def read(self, start: int, stop: int) -> Block:
+        weights, labels = (s[start:stop] if s else None for s in (self.weights, self.labels))
+        return Block(self.cells[start:stop], start, weights, labels)
+
+    @cached_property
+    def facts(self) -> Facts:
+        return reduce(operator.add, self.scan(Facts.of))
+
+    def scan(self, function: Callable[[Block], Result]) -> Iterator[Result]:
+        return (function(self.read(*run)) for run in scan_runs(self.n, *self.cells.tail))
+
+    def subset(self, pick: Pick) -> "DiskRows":
+        cells = Shelf.new(self.folder, np.float64, self.cells.tail)
+        weights = self.weights and Shelf.new(self.folder, np.float64)
+        labels = self.labels and Shelf.new(self.folder, np.int64)
+        n = 0
+        for part in self.scan(lambda block: picked(pick, block)):
+            n += len(part)
+            for shelf, values in (cells, part.rows), (weights, part.weights), (labels, part.labels):
+                if shelf is not None and values is not None:
+                    shelf.append(values)
+        return DiskRows(n, cells, weights, labels, self.folder, self.memory_bytes)
+
+    def blocks(self, edges: Sequence[int], insist: bool) -> list[Block]:
+        blocks: list[Block] = [_DiskBlock(self, *run) for run in pairwise(edges)]
+        largest = 8 * self.facts.p * max(map(len, blocks))
+        if insist and largest > max(self.memory_bytes, _USUAL_BLOCK_BYTES):
+            raise InputError(
+                f"--blocks makes blocks of {largest / 1e6:,.0f} MB, more than --memory allows. "
+                "Raise either, or leave out --blocks."
+            )
+        return blocks
+
+
+class _DiskBlock(DeferredBlock):
+    def __init__(self, rows: DiskRows, start: int, stop: int) -> None:
+        super().__init__(start, stop - start)
+        self._source = rows
+        self._complete = False
+
+    def load(self) -> Block:
+        return self._source.read(self.first_row, self.first_row + len(self))
+
+    @property
+    def patterns(self) -> tuple[Patterns, ...] | None:
+        """They list every row, so only their absence is remembered for long."""
+        patterns = None if self._complete else _recent_patterns(self)
+        self._complete = patterns is None
+        return patterns
+
+
+@lru_cache(maxsize=16)  # a step asks several times
+def _recent_patterns(block: _DiskBlock) -> tuple[Patterns, ...] | None:
+    return block.load().patterns

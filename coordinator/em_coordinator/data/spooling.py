@@ -1,0 +1,156 @@
+"""Decode files once into plain arrays on disk, from which each pass maps a block at a time."""
+
+import operator
+import shutil
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from em_coordinator.data.assembly import assemble
+from em_coordinator.data.classes import recoding
+from em_coordinator.data.cleaning import Account
+from em_coordinator.data.collecting import Collection, Span, collect, first_run
+from em_coordinator.data.excerpt import Excerpt
+from em_coordinator.data.opened import LocalData, sampled
+from em_coordinator.data.reader import Reader
+from em_coordinator.data.rows.base import scan_runs
+from em_coordinator.data.rows.disk import DiskRows
+from em_coordinator.data.rows.shelf import Shelf, scratch_errors
+from em_coordinator.data.runs import Report, prepare, settle
+from em_coordinator.data.source import File, open_source
+from em_coordinator.data.survey import Survey
+
+# A run is in memory twice while it is cleaned, beside the pieces that are being decoded.
+_RUNS_IN_MEMORY = 8
+_LARGEST_RUN_BYTES = 32 << 20
+
+
+def spool(
+    name: str,
+    files: Sequence[File],
+    reader: Reader,
+    progress: Callable[[int, int], None] | None,
+    folder: Path,
+    memory_bytes: int,
+) -> LocalData:
+    """The data lasts as long as `folder`."""
+    spans, total = [*map(Span, files)], sum(file.size for file in files)
+    run_bytes = min(memory_bytes / _RUNS_IN_MEMORY, _LARGEST_RUN_BYTES)
+    spools: list[_Spool] = []
+
+    def watch(_: Collection, done: float) -> None:
+        if progress is not None:
+            progress(round(done), total)
+
+    def read(columns: list[str], may_map: bool = True) -> list[Report]:
+        if spools:
+            shutil.rmtree(spools.pop().folder)
+        mapped = _as_it_lies(files, reader, columns) if may_map else None
+        spools.append(target := _Spool(folder / "rows", len(columns), mapped))
+        reports = []
+        for collection in collect(reader, spans, most_bytes=run_bytes, watch=watch):
+            excerpt, report = prepare(collection, columns, reader)
+            reports.append(report)
+            if excerpt is not None and isinstance(report.outcome, Account):
+                if mapped is not None and excerpt.positions is not None:
+                    return read(columns, may_map=False)  # some rows are left out after all
+                target.append(excerpt, report.outcome)
+        return reports
+
+    survey, accounts = settle(Survey.of(first_run(reader, spans)[0]), read)
+    account, (done,) = reduce(operator.add, accounts), spools
+    codes = {
+        role: replace(shelf, recoding=recoding(list(done.classes[role]), account.classes[role]))
+        for role, shelf in done.codes.items()
+    }
+    rows = DiskRows(done.n, done.cells, done.weights, codes.get("labels"), folder, memory_bytes)
+    by_class = {role: replace(rows, labels=shelf) for role, shelf in codes.items()}
+    return LocalData(
+        assemble(name, survey, account, sampled(rows, by_class), reader),
+        rows,
+        by_class.get("init-labels"),
+        account.n_source_rows,
+        done.source_rows,
+        codes.get("truth"),
+        done.kept,
+    )
+
+
+def _as_it_lies(files: Sequence[File], reader: Reader, columns: list[str]) -> Shelf | None:
+    """The file itself, if it holds just these rows as a C array of doubles."""
+    if len(files) > 1 or reader.steps.transform is not None:
+        return None
+    with open_source(files[0]) as source:
+        table = reader.table(files[0], source)
+    if table.matrix_at is None or [column.name for column in table.columns] != columns:
+        return None
+    return Shelf(files[0].path, np.float64, (len(columns),), table.matrix_at)
+
+
+class _TextShelf:
+    """A column of text, in one Arrow file for each run."""
+
+    def __init__(self, stem: Path) -> None:
+        self._stem, self._edges = stem, [0]
+
+    def append(self, texts: pa.ChunkedArray) -> None:
+        table, path = pa.table([texts], ["text"]), self._path(len(self._edges) - 1)
+        with scratch_errors(), pa.ipc.new_file(path, table.schema) as writer:
+            writer.write_table(table)
+        self._edges.append(self._edges[-1] + len(texts))
+
+    def __getitem__(self, run: slice) -> pa.ChunkedArray:
+        first, last = (bisect_right(self._edges, row) - 1 for row in (run.start, run.stop - 1))
+        files = (pa.ipc.open_file(pa.memory_map(self._path(i))) for i in range(first, last + 1))
+        texts = pa.concat_tables([file.read_all() for file in files])["text"]
+        return texts.slice(run.start - self._edges[first], run.stop - run.start)
+
+    def _path(self, number: int) -> str:
+        return f"{self._stem}-{number}"
+
+
+class _Spool:
+    """The shelves of all that excerpts hold."""
+
+    def __init__(self, folder: Path, p: int, mapped: Shelf | None) -> None:
+        with scratch_errors():
+            folder.mkdir()
+        self.folder, self._copies = folder, mapped is None
+        self.n = self._n_source_rows = 0
+        self.cells = mapped or Shelf.new(folder, np.float64, (p,))
+        self.weights: Shelf | None = None
+        self.source_rows: Shelf | None = None  # begun at the first row that is left out
+        self.codes: dict[str, Shelf] = {}
+        self.classes: dict[str, dict[str, None]] = {}  # in the order of those codes
+        self.kept: dict[str, _TextShelf] = {}
+
+    def append(self, excerpt: Excerpt, account: Account) -> None:
+        if self._copies:
+            self.cells.append(excerpt.rows)
+        if excerpt.weights is not None:
+            self.weights = self.weights or Shelf.new(self.folder, np.float64)
+            self.weights.append(excerpt.weights)
+        for role, names in account.classes.items():
+            if role not in self.codes:
+                self.codes[role], self.classes[role] = Shelf.new(self.folder, np.int32), {}
+            self.classes[role] |= dict.fromkeys(names)
+            self.codes[role].append(recoding(names, list(self.classes[role]))[excerpt.codes[role]])
+        for j, (name, texts) in enumerate(excerpt.kept.items()):
+            self.kept.setdefault(name, _TextShelf(self.folder / f"text{j}")).append(texts)
+        self._note_places(excerpt)
+        self.n += len(excerpt)
+        self._n_source_rows += len(excerpt.source)
+
+    def _note_places(self, excerpt: Excerpt) -> None:
+        if self.source_rows is None and excerpt.positions is not None:
+            self.source_rows = Shelf.new(self.folder, np.int64)
+            for run in scan_runs(self.n, 1):
+                self.source_rows.append(np.arange(*run))
+        if self.source_rows is not None:
+            positions = np.arange(len(excerpt)) if excerpt.positions is None else excerpt.positions
+            self.source_rows.append(self._n_source_rows + positions)

@@ -1,0 +1,114 @@
+"""Dask's workers read their own shares of the files, with the readers of any other fit."""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from itertools import accumulate, pairwise
+from typing import Any
+
+from dask.delayed import Delayed
+
+from em_coordinator.data.assembly import assemble
+from em_coordinator.data.classes import recoding
+from em_coordinator.data.collecting import Span, collect, first_run
+from em_coordinator.data.excerpt import Excerpt
+from em_coordinator.data.opened import RemoteData, sampled
+from em_coordinator.data.reader import Reader
+from em_coordinator.data.runs import Report, prepare, settle
+from em_coordinator.data.selection import Selection
+from em_coordinator.data.source import File
+from em_coordinator.data.survey import Survey
+from em_coordinator.executors.dask.rows import DaskRows
+from em_coordinator.executors.dask.scheduler import Scheduler, task
+from em_shared.errors import InputError
+
+# A pass over this much takes tens of milliseconds, beside the one that a task costs.
+PARTITION_BYTES = 64 << 20
+_LEAST_PARTITION_BYTES = 32 << 10
+_MOST_RESULTS_AT_ONCE = 8
+
+
+def read_on_workers(
+    scheduler: Scheduler, name: str, files: Sequence[File], reader: Reader
+) -> RemoteData:
+    first, expansion = scheduler.compute([task("probe", partial(_probe, reader, files))])[0]
+    size, slots = expansion * sum(file.size for file in files), scheduler.slots
+    count = slots * math.ceil(size / PARTITION_BYTES / slots)
+    shares = _shares(files, max(1, min(count, math.floor(size / _LEAST_PARTITION_BYTES))))
+    parts: list[Delayed] = []
+
+    def read(columns: list[str]) -> list[Report]:
+        work = partial(_read, reader, first.selection, columns)
+        parts[:] = scheduler.persist([task("read", partial(work, s)) for s in shares], evenly=True)
+        return scheduler.compute([task("report", operator.itemgetter(1), part) for part in parts])
+
+    survey, accounts = settle(first, read)
+    whole = reduce(operator.add, accounts)
+    placed, first_row, first_source = [], 0, 0
+    for part, account in zip(parts, accounts, strict=True):
+        codes = {role: recoding(own, whole.classes[role]) for role, own in account.classes.items()}
+        placed.append(task("place", partial(_placed, first_row, first_source, codes), part))
+        first_row, first_source = first_row + account.n_rows, first_source + account.n_source_rows
+    rows = DaskRows(scheduler, scheduler.persist(placed))
+    by_class = {
+        role: DaskRows(
+            scheduler, [task("label", partial(_labelled, role), p) for p in rows.partitions]
+        )
+        for role in whole.classes
+    }
+    dataset = assemble(name, survey, whole, sampled(rows, by_class), reader)
+    return RemoteData(dataset, rows, by_class.get("init-labels"), partial(_each_excerpt, rows))
+
+
+def _shares(files: Sequence[File], count: int) -> list[list[Span]]:
+    """Equal shares of the files' bytes, taken end to end."""
+    edges = [0, *accumulate(max(file.size, 1) for file in files)]
+    shares: list[list[Span]] = [[] for _ in range(count)]
+    # In units of 1/count of a byte, every bound is a whole number.
+    total = edges[-1]
+    for file, (start, stop) in zip(files, pairwise(count * edge for edge in edges), strict=True):
+        for i in range(start // total, -(-stop // total)):
+            low, high = max(i * total, start) - start, min((i + 1) * total, stop) - start
+            shares[i].append(Span(file, (low / (stop - start), high / (stop - start))))
+    return shares
+
+
+def _probe(reader: Reader, files: Sequence[File]) -> tuple[Survey, float]:
+    """A survey of the first rows, and their bytes in memory for each byte on disk."""
+    _check_visible(files[0])
+    collection, stored_bytes = first_run(reader, [*map(Span, files)])
+    return Survey.of(collection), collection.held_bytes / max(stored_bytes, 1)
+
+
+def _read(
+    reader: Reader, selection: Selection, columns: list[str], spans: Sequence[Span]
+) -> tuple[Excerpt | None, Report]:
+    for span in spans:
+        _check_visible(span.file)
+    (collection,) = collect(reader, spans, selection)
+    return prepare(collection, columns, reader)
+
+
+def _check_visible(file: File) -> None:
+    if not file.path.is_file() or file.path.stat().st_size != file.size:
+        raise InputError(
+            f"A Dask worker does not find {file.label} at {str(file.path)!r}, or finds another "
+            "file there. Keep the data on storage that all workers see under the same path."
+        )
+
+
+def _placed(first_row: int, first_source: int, codes: Any, part: tuple[Excerpt, Report]) -> Excerpt:
+    return part[0].placed(first_row, first_source, codes)
+
+
+def _labelled(role: str, excerpt: Excerpt) -> Excerpt:
+    return replace(excerpt, labels=excerpt.codes[role])
+
+
+def _each_excerpt(rows: DaskRows, function: Callable[[Excerpt], Any]) -> Iterator[Any]:
+    step = min(rows.scheduler.slots, _MOST_RESULTS_AT_ONCE)
+    for first in range(0, len(rows.partitions), step):
+        some = rows.partitions[first : first + step]
+        yield from rows.scheduler.compute([task("annotate", function, part) for part in some])
