@@ -19,6 +19,7 @@ from em_shared.wire.rpcs import RPCS
 from em_shared.wire.v1 import worker_pb2_grpc
 from tests.shared.wire.cases import bits, e_step, local_bits, pieces, request
 from tests.support.workers import COMMAND, HOST, environment, is_serving, plain_channel, wait_until
+from tests.worker.certificates import identity, tls_options
 
 pytest_plugins = ["tests.support.workers"]
 posix = pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs POSIX signals")
@@ -88,20 +89,6 @@ def test_the_token_covers_every_call_but_health_and_is_never_logged(start_worker
             ProtoReflectionDescriptorDatabase(channel).get_services()
     assert "right-token" not in worker.log()
     assert "other-token" not in worker.log()
-
-
-def identity(authority, name):
-    leaf = authority.issue_cert(name)
-    return {"certificate": leaf.cert_chain_pems[0].bytes(), "key": leaf.private_key_pem.bytes()}
-
-
-def tls_options(folder, certificate, key, authority=None):
-    options = []
-    for option, content in ("--tls-cert", certificate), ("--tls-key", key), ("--tls-ca", authority):
-        if content is not None:
-            (folder / option).write_bytes(content)
-            options += [option, str(folder / option)]
-    return options
 
 
 def test_tls_checks_the_server_by_the_name_that_was_typed(start_worker, tmp_path):

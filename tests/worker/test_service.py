@@ -1,7 +1,9 @@
 """A real worker, called with raw requests."""
 
+import itertools
 import threading
 import time
+from concurrent.futures import CancelledError
 from dataclasses import replace
 from urllib.request import ProxyHandler, build_opener
 
@@ -13,6 +15,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 )
 from prometheus_client.parser import text_string_to_metric_families
 
+from em_shared import machine
 from em_shared.block import Block
 from em_shared.steps.jobs import EStep, Lattice, Piece
 from em_shared.wire import limits
@@ -20,7 +23,7 @@ from em_shared.wire.rpcs import PROTOCOL, WORKER_SERVICE, footprint
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc
 from em_worker.cache import BlockCache, default_capacity_bytes
 from em_worker.crew import Crew
-from tests.shared.wire.cases import e_step, mixture, pieces, request
+from tests.shared.wire.cases import case, e_step, mixture, pieces, request
 from tests.support.workers import is_serving, plain_channel
 
 pytest_plugins = ["tests.support.workers"]
@@ -161,6 +164,24 @@ def test_the_default_cache_respects_a_container(tmp_path):
     assert default_capacity_bytes(tmp_path) == 400
 
 
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 1.5),
+        ({"cpu.max": "max 100000"}, np.inf),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 0.5),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
+    ],
+)
+def test_the_default_threads_respect_a_container(files, cores, tmp_path, monkeypatch):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(f"{text}\n")
+    assert machine.cpu_quota(tmp_path) == cores
+    monkeypatch.setattr(machine, "cpu_quota", lambda: cores)
+    assert 1 <= machine.usable_cores() <= max(cores, 1)
+
+
 def test_calls_share_the_threads_and_run_each_item_once():
     crew, running, done, peaks = Crew(2), set(), [], []
 
@@ -181,6 +202,18 @@ def test_calls_share_the_threads_and_run_each_item_once():
         call.join()
     assert sorted(done) == list(range(15))
     assert max(peaks) == 2
+
+
+def test_a_cancelled_call_stops_a_start_midway():
+    job, items = case("Start")
+    looks, finishes = itertools.count(), []
+
+    def task(number):
+        finishes.append(job(items[number]))
+
+    with pytest.raises(CancelledError):
+        Crew(1).run(task, [0], lambda: next(looks) < 3)  # the crew itself looks twice
+    assert not finishes
 
 
 def test_a_cancelled_call_starts_no_more_items():

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from em_coordinator.fitting.fit import Journal
 from em_coordinator.fitting.loop import State
@@ -87,7 +88,10 @@ class Checkpoint:
             )
             return
         try:
-            with np.load(self.path, allow_pickle=False) as arrays:
+            with self.path.open("rb") as file, NpzFile(file, allow_pickle=False) as arrays:
+                # NumPy reads only what an array's header asks for, and may never reach its CRC.
+                if (member := zipfile.ZipFile(file).testzip()) is not None:
+                    raise zipfile.BadZipFile(f"{member} fails its checksum")
                 index = json.loads(arrays["index"].tobytes())
                 self._check(index)
                 self._journals = {
@@ -95,7 +99,7 @@ class Checkpoint:
                 }
         except InputError:
             raise
-        except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+        except Exception as error:  # damage makes the readers raise a dozen classes
             raise InputError(
                 f"The checkpoint {str(self.path)!r} is damaged ({error}). {_AFRESH}"
             ) from error
@@ -119,8 +123,8 @@ class Checkpoint:
                 f"The checkpoint belongs to other data. Give the same rows and columns. {_AFRESH}"
             )
         stored = index["options"]
-        if changed := [name for name in stored if stored[name] != self._options.get(name)]:
-            was = ", ".join(f"{name.replace('_', '-')} was {stored[name]}" for name in changed)
+        if changed := [name for name, now in self._options.items() if stored.get(name) != now]:
+            was = ", ".join(f"{name.replace('_', '-')} was {stored.get(name)}" for name in changed)
             raise InputError(
                 f"The checkpoint was made with other options: {was}. Give those again. {_AFRESH}"
             )

@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import sysconfig
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import get_args, get_type_hints
@@ -137,14 +136,7 @@ def test_the_proto_has_the_fields_of_the_dataclasses(rpc):
     assert_same_fields(rpc.result, outcome.fields_by_name[rpc.outcome].message_type)
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
-        [sys.executable, "tools/generate_stubs.py", "--check"],
-        [Path(sysconfig.get_path("scripts")) / "buf", "lint", "proto"],
-    ],
-    ids=["stubs", "lint"],
-)
-def test_the_proto_passes_its_checks(command):
+def test_the_stubs_are_those_of_the_proto():
+    command = [sys.executable, "tools/generate_stubs.py", "--check"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr

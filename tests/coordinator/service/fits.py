@@ -1,0 +1,89 @@
+"""Small searches, and a service in this process whose executor a test controls."""
+
+import dataclasses
+import threading
+
+import numpy as np
+
+from em_coordinator.executors.threads import ThreadExecutor
+from em_coordinator.fitting.options import FitOptions
+from em_coordinator.fitting.search import Search
+from em_coordinator.fitting.selection import select
+from em_coordinator.service.client import select_remotely
+from em_coordinator.service.line import Line
+from em_coordinator.service.servicer import COORDINATOR_SERVICE, CoordinatorService
+from em_shared.block import Block
+from em_shared.families import FAMILIES
+from em_shared.wire.access import Access
+from em_shared.wire.credentials import Credentials
+from em_shared.wire.limits import MIB
+from em_shared.wire.server import Listener, Server
+from tests.support.workers import HOST
+
+
+def clusters(n=200, p=2):
+    rng = np.random.default_rng(0)
+    return (
+        rng.standard_t(6, (n, p)) + rng.exponential(size=(n, 1)) + 6 * (np.arange(n) % 2)[:, None]
+    )
+
+
+def single(family="skew-t", **options):
+    usual = {"g": 2, "starts": 2, "max_iter": 10}
+    return Search.single(FitOptions(family=FAMILIES[family], **usual | options))
+
+
+DATA = Block(clusters())
+ENDLESS = single(tol=0, max_iter=10**9)
+
+
+def names(data):
+    return [f"x{j}" for j in range(data.rows.shape[1])]
+
+
+def locally(data=DATA, search=None):
+    with ThreadExecutor(1) as executor:
+        return select(data, names(data), search or single(), executor)
+
+
+def remotely(server, data=DATA, search=None, watch=None, wait=0, credentials=None):
+    address = getattr(server, "address", server)
+    credentials = credentials or Credentials()
+    return select_remotely(address, credentials, wait, data, names(data), search or single(), watch)
+
+
+def essence(value):
+    """Every bit, type and layout of a value, apart from where and when it was computed."""
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.flags.c_contiguous, value.tobytes()
+    if dataclasses.is_dataclass(value):
+        fields = [f.name for f in dataclasses.fields(value) if f.name not in ("seconds", "workers")]
+        return type(value), {name: essence(getattr(value, name)) for name in fields}
+    if isinstance(value, tuple):
+        return tuple(map(essence, value))
+    return value.hex() if isinstance(value, float) else value
+
+
+class InProcess(CoordinatorService):
+    """The real service on a real port. Fits stay at their start while `go` is clear."""
+
+    def __init__(self, max_fits=2, max_queue=2, max_upload_bytes=64 * MIB, executor=None):
+        self.line, self.go, self.begun = Line(max_fits, max_queue), threading.Event(), []
+        self.go.set()
+
+        def open_executor(fit_id):
+            self.begun.append(fit_id)
+            self.go.wait()
+            return executor() if executor else ThreadExecutor(1)
+
+        super().__init__(open_executor, self.line, max_upload_bytes)
+        listener = Listener(Access.of(Credentials()), HOST)
+        self.server = Server(listener, COORDINATOR_SERVICE, self.add_to)
+        self.address, self.port = str(self.server.address), self.server.address.port
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.go.set()
+        self.server.stop(0).wait()
