@@ -1,5 +1,6 @@
 """What a user should know about a finished fit before trusting it."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,7 +22,8 @@ def cautions(mixture: Mixture, state: State, options: FitOptions, rows: float) -
     """Components are numbered from 1, as in `mixture`."""
     if state.reason is StopReason.COLLAPSED:
         yield (
-            f"No start gave a sound fit: {state.failure}. The likelihood has no maximum there, "
+            f"No start gave a sound fit: {_renumbered(state, mixture)}. "
+            "The likelihood has no maximum there, "
             "and this is the last iterate before it. Try fewer components or a simpler family, "
             "or leave out the tied column or the stray rows."
         )
@@ -58,6 +60,15 @@ def cautions(mixture: Mixture, state: State, options: FitOptions, rows: float) -
                 f"The tails of {names} are heavier than Cauchy's: nu is below 1, and its lower "
                 f"bound is {bounds.NU_MIN}. Look for wild values, or transform the data."
             )
+
+
+def _renumbered(state: State, mixture: Mixture) -> str:
+    """The failure numbers the components as the loop did, before they were put in order."""
+
+    def place(found: re.Match[str]) -> str:
+        return str(1 + np.argmax((mixture.mu == state.best.mu[int(found[0]) - 1]).all(axis=1)))
+
+    return re.sub(r"(?<=component )\d+", place, state.failure)
 
 
 def _named(flags: Flags) -> str:

@@ -15,7 +15,7 @@ from em_coordinator.fitting.stopping import (
 from em_shared.arrays import Array
 from em_shared.errors import DegenerateError
 from em_shared.mixture import Mixture
-from em_shared.steps.climb import Climber, Position
+from em_shared.steps.climb import ROUNDING, Climber, Position
 
 FIRST_POINTS = 128
 _LAST_POINTS = 512
@@ -25,7 +25,8 @@ _WINDOW = 10
 _PLAIN_WINDOW = 25
 # An accelerated fit has levelled when so many iterations together gain less than this share of
 # tol. A short window could be a lull, so it must be much quieter.
-_LEVELLED = (2, 0.01), (4, 0.1), (_WINDOW, 1.0)
+_LEVELLED = (2, 1e-4), (5, 1e-2), (_WINDOW, 1.0)
+_LONG_FIT = 25  # iterations; a longer fit has longer lulls, so its windows widen
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,16 +101,27 @@ def _next(state: State, climber: Climber, steps: ParallelSteps, options: FitOpti
 
 def _judge_by_aitken(state: State, options: FitOptions) -> State:
     """The rule holds only over plain steps, so an accelerated fit that has levelled takes two."""
+    missing_steps = max(2 - state.position.plain_steps, 0)
     if options.accelerate:
-        if state.checks_left == 0:
-            recent = state.trace[state.since :]
-            levelled = any(window_gain(recent, w) < share * options.tol for w, share in _LEVELLED)
-            return replace(state, checks_left=2) if levelled else state
-        state = replace(state, checks_left=state.checks_left - 1, since=state.iterations)
-    ready = state.checks_left == 0 and state.position.plain_steps >= 2
-    if ready and aitken_remainder(*state.trace[-3:]) < options.tol:
+        if state.checks_left == 0 and not _has_levelled(state, options.tol):
+            return state
+        state = replace(state, checks_left=missing_steps, since=state.iterations)
+    if missing_steps == 0 and aitken_remainder(*state.trace[-3:]) < options.tol:
         return replace(state, reason=StopReason.AITKEN)
     return state
+
+
+def _has_levelled(state: State, tol: float) -> bool:
+    """Small gains are not enough: on a plateau they are small too, but they grow."""
+    trace = state.trace[state.since :]
+    rounding = ROUNDING * abs(trace[-1])
+    if window_gain(trace, 2) < 2 * rounding:
+        return True
+    growing = window_gain(trace, 1) > window_gain(trace[:-1], 1)
+    patience = min(1 + state.iterations // _LONG_FIT, 3)
+    return not growing and any(
+        window_gain(trace, patience * w) < share * tol for w, share in _LEVELLED
+    )
 
 
 def _judge_under_noise(state: State, steps: ParallelSteps, options: FitOptions) -> State:

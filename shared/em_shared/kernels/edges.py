@@ -12,7 +12,18 @@ from numpy.polynomial.legendre import leggauss
 from em_shared.arrays import Array
 from em_shared.kernels.compiling import inline, kernel
 from em_shared.kernels.elementary import decay, exp
-from em_shared.kernels.lanes import LANES, Lanes, load, maximum, splat, sqrt, store, total, where
+from em_shared.kernels.lanes import (
+    LANES,
+    Lanes,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+    total,
+    where,
+)
 from em_shared.kernels.layout import NEGLIGIBLE
 from em_shared.kernels.t_tail import mills
 
@@ -25,6 +36,11 @@ _PANEL_GROWTH = 5.0
 # the terms of a thin orthant.
 _LEAST_REACH = 6.0
 _SPARE_REACH = 2.0
+# In the short tail the moments are differences of large terms, so a row there that the component
+# may own gets up to this much more.
+_TAIL_REACH = 14.0
+_SHALLOW = 2.5
+_OWNED = -4.0
 
 # The rows of an edge's array: what the integral needs, then what it gives.
 START = 0  # where the range starts, at 0 or beyond
@@ -42,12 +58,13 @@ EDGE_ROWS = 14
 
 
 @inline
-def plan_edge(edge: Array, at: int, share: Lanes, lead: Lanes, kappa: float) -> None:
+def plan_edge(edge: Array, at: int, share: Lanes, depth: Lanes, lead: Lanes, kappa: float) -> None:
     """Set how far and how finely to integrate, for an error near e^NEGLIGIBLE in the posterior.
 
-    `lead` is how far log S at the start lies below its largest value on the orthant.
+    `depth` is -log S at the orthant's nearest point, and `lead` what the edge's start adds to it.
     """
     wanted = maximum(share - NEGLIGIBLE, _LEAST_REACH) + _SPARE_REACH
+    wanted += where(share > _OWNED, minimum(2.0 * maximum(depth - _SHALLOW, 0.0), _TAIL_REACH), 0.0)
     reach = maximum(wanted - lead, _LEAST_REACH)
     start = load(edge, (START, at))
     if kappa == 0.0:

@@ -217,6 +217,11 @@ def largest(x: Lanes) -> float:
     raise TypeError(_COMPILED_ONLY)
 
 
+@_primitive(_LANES, _on_bits("or_", 1))
+def with_last_bit_set(x: Lanes) -> Lanes:
+    raise TypeError(_COMPILED_ONLY)
+
+
 @_primitive(_LANES, _on_bits("shl", 52))
 def low_bits_to_exponent(x: Lanes) -> Lanes:
     raise TypeError(_COMPILED_ONLY)

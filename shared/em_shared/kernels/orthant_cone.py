@@ -164,7 +164,7 @@ def integrate_wedge(method: Wedge, terms: Terms, tile: Tile, k: int, width: int,
             store(edge, (edges.BASE, at), h * h)
             store(edge, (edges.BEND, at), end)
             store(edge, (edges.START, at), absolute(end))
-            edges.plan_edge(edge, at, load(state, (SHARE, at)), lead, kappa)
+            edges.plan_edge(edge, at, load(state, (SHARE, at)), drop, lead, kappa)
     for i in range(2):
         edges.integrate_wedge_edge(method.edges[i], width, kappa)
     for at in range(0, width, LANES):
@@ -233,7 +233,7 @@ def integrate_cone(method: Cone, terms: Terms, tile: Tile, k: int, width: int, k
         for i in range(3):
             lead = maximum(load(kept, (i, at)) - drop, 0.0)
             store(kept, (i, at), lead)
-            edges.plan_edge(method.edges[i], at, load(state, (SHARE, at)), lead, kappa)
+            edges.plan_edge(method.edges[i], at, load(state, (SHARE, at)), drop, lead, kappa)
     for i in range(3):
         edges.integrate_cone_edge(method.edges[i], width, kappa, table)
     for at in range(0, width, LANES):

@@ -13,7 +13,17 @@ from em_shared.kernels import orthant_cone, orthant_line, orthant_sampled
 from em_shared.kernels.compiling import INNER_OPTIONS, Entry, kernel
 from em_shared.kernels.elementary import decay, exp, log
 from em_shared.kernels.gram import add_gram, whiten
-from em_shared.kernels.lanes import LANES, load, maximum, splat, sqrt, store, total, where
+from em_shared.kernels.lanes import (
+    LANES,
+    load,
+    maximum,
+    splat,
+    sqrt,
+    store,
+    total,
+    where,
+    with_last_bit_set,
+)
 from em_shared.kernels.layout import (
     DRIFT,
     IMPOSSIBLE,
@@ -171,7 +181,8 @@ def _accumulate(terms: Terms, tile: Tile, k: int, width: int, anchor: float, out
             excess = where(owned, (ratio * mean_v - 1.0) - mean_log, 0.0)
             tail += (tau * (excess * (1.0 / scalars[INVERSE_NU])) + anchor) - anchor
         root = sqrt(tau * mean_v * ratio)
-        store(x, (0, at), root)
+        # A root of exactly 1 would make products tie on the grid, and ties round by order.
+        store(x, (0, at), where(root > 0.0, with_last_bit_set(root), 0.0))
         for j in range(1 + q, 1 + q + p):
             store(x, (j, at), load(x, (j, at)) * root)
         if q:

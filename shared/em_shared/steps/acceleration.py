@@ -5,7 +5,6 @@ inverse Hessian of L-BFGS (Jamshidian and Jennrich 1997, their QN2). Every direc
 EM steps and of past moves, so it obeys whatever linear constraints they obey.
 """
 
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,9 +15,7 @@ from em_shared.steps import bounds
 from em_shared.steps.coordinates import gradient, to_vector
 from em_shared.sums import Sums
 
-_PAIRS = int(os.environ.get("PAIRS", 30))
-_GAMMA = float(os.environ.get("GAMMA", 1))
-_BOOST = float(os.environ.get("BOOST", 1))
+_PAIRS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +35,7 @@ class Memory:
         inverse = np.linalg.inv(np.triu(products))
         alpha = inverse @ (moves @ slope)
         curvature = slope_falls[-1] @ step_falls[-1]
-        scale = np.clip(products[-1, -1] / curvature, 1, 1e4) ** _GAMMA if curvature > 0 else 1.0
+        scale = np.clip(products[-1, -1] / curvature, 1, 1e4) if curvature > 0 else 1.0
         base = scale * (step - alpha @ step_falls)
         beta = (np.diagonal(products) * alpha - slope_falls @ base) @ inverse
         return np.asarray(base + beta @ moves)
@@ -71,7 +68,7 @@ def _lengthen_nu_step(steps: Array, mixture: Mixture, sampled: bool) -> None:
     """
     p, inverse = mixture.p, 1 / mixture.nu
     nu = np.minimum(mixture.nu, 300 if sampled else bounds.NU_MAX)
-    longer = steps[:, -1] * (1 + _BOOST * nu * nu / (p * (p + 2)))
+    longer = steps[:, -1] * (1 + nu * nu / (p * (p + 2)))
     target = np.clip(inverse + longer, 1 / bounds.NU_MAX, inverse + 0.1 + np.abs(steps[:, -1]))
     steps[:, -1] = np.where(
         longer == 0, 0, np.maximum(target, inverse / 10 if sampled else 0) - inverse

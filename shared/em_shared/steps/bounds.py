@@ -18,7 +18,7 @@ NU_MAX = 1e5  # ℓ is then within about n p / 1e5 of its value for normal tails
 
 def least_sigma_share(q: int) -> float:
     """ε: as low as the integral for this q stays accurate."""
-    return 1e-8 if q == 1 else 1e-4 if q <= MAX_EXACT_SKEW_RANK else 1e-3
+    return 1e-8 if q == 1 else 1e-6 if q <= MAX_EXACT_SKEW_RANK else 1e-3
 
 
 def strengths(sigma_whitening: Array, delta: Array) -> Array:

@@ -60,7 +60,7 @@ def run_start(job: Start, entrant: Entrant) -> Finish:
 def _first_parameters(job: Start, number: int) -> Mixture:
     """They depend on the seed and the number alone, so more starts only add to the race."""
     rng = np.random.default_rng([job.lattice.seed, number])
-    rows, weights = tamed(job.sample.rows), job.sample.weights
+    rows, weights = tamed(job.sample.rows, number), job.sample.weights
     clusters = agreeing_with_labels(partition(rows, job.g, number, rng), job.sample, job.g)
     if job.q > MAX_EXACT_SKEW_RANK and job.g > 1:
         clusters = _refined(job, rows, clusters)

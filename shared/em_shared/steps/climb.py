@@ -10,7 +10,7 @@ from em_shared.errors import DegenerateError
 from em_shared.families import Constraints
 from em_shared.mixture import Mixture
 from em_shared.steps.acceleration import Memory, remember
-from em_shared.steps.collapse import check_sound
+from em_shared.steps.collapse import check_occupied, check_sound
 from em_shared.steps.coordinates import from_vector
 from em_shared.sums import Sums
 
@@ -45,6 +45,7 @@ class Climber:
 
     def advance(self, at: Position, plain: bool = False) -> Position:
         """The next iterate. Raises DegenerateError if the EM step from here collapses."""
+        check_occupied(at.sums.counts)
         total = float(at.sums.counts.sum())
         updated = self.steps.maximise(at.mixture, at.sums)
         check_sound(updated, self.resolution, total)

@@ -47,6 +47,9 @@ def check_sound(mixture: Mixture, least_spread: Array, total_weight: float) -> N
         if few[k]
         else f"rows that are tied, or exactly related to other columns, in column {column + 1}"
     )
-    raise DegenerateError(
-        f"the component of weight {mixture.weights[k]:.3g} collapsed onto {cause}"
-    )
+    raise DegenerateError(f"component {k + 1} collapsed onto {cause}")
+
+
+def check_occupied(counts: Array) -> None:
+    if not counts.min() > 0:
+        raise DegenerateError(f"component {counts.argmin() + 1} lost all its rows")

@@ -13,6 +13,8 @@ from em_shared.steps import bounds
 from em_shared.steps.regression import Regression, best_sigma
 from em_shared.sums import Sums
 
+_TRACE = 1e-8  # above the grid that the sums are rounded to
+
 
 def m_step(old: Mixture, sums: Sums, constraints: Constraints, total_count: float) -> Mixture:
     """Raise the expected log-likelihood of these components. Tied ones must all come together."""
@@ -50,7 +52,7 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
     change = change_for(fit.cross)
     if not constraints.frees(Parameter.SIGMA):
         return change, old.sigma
-    sigma = best_sigma(fit.scatter_after(change), fit.counts, form)
+    sigma = _definite(best_sigma(fit.scatter_after(change), fit.counts, form), old)
     if old.q == 0 or not (extra := bounds.lift(sigma, old.delta + change, form)).any():
         return change, sigma
 
@@ -63,7 +65,7 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
         fit.cross - pull * (fit.counts / bounds.strength_limit(old.q))[:, None, None]
     )
     scatter = fit.scatter_after(change)
-    sigma = best_sigma(scatter, fit.counts, form)
+    sigma = _definite(best_sigma(scatter, fit.counts, form), old)
     sigma = sigma + bounds.lift(sigma, old.delta + change, form)
 
     # That is not exact, and a given start may lie beyond the bound. ℓ must not fall.
@@ -76,6 +78,18 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
     helps = _objective(lower_inverse(cholesky(held)), fit.scatter, fit.counts, form) > before
     held = np.where(helps[:, None, None], held, old.sigma)
     return np.where(worse, 0.0, change), np.where(worse, held, sigma)
+
+
+def _definite(sigma: Array, old: Mixture) -> Array:
+    """A singular sigma keeps a trace of the old one, so that the loop can name the collapse."""
+    try:
+        cholesky(sigma)
+    except DegenerateError:
+        if old.g == 1:
+            return sigma + _TRACE * old.sigma
+        each = (slice(k, k + 1) for k in range(old.g))
+        return np.concatenate([_definite(sigma[k], old.select(k)) for k in each])
+    return sigma
 
 
 def _objective(whitening: Array, scatter: Array, counts: Array, form: Covariance) -> Array:

@@ -10,11 +10,17 @@ _LLOYD_STEPS = 15
 _TREE_ROWS = 1000  # a tree costs the square of its rows
 
 
-def tamed(rows: Array) -> Array:
-    """Rows for starting from: holes are filled, and wild values drawn in to the bulk."""
+def tamed(rows: Array, number: int) -> Array:
+    """Rows for starting from: holes are filled, and wild values drawn in to the bulk.
+
+    Every third start draws them in closely, which suits heavy tails. The others leave room for
+    a small, distant cluster.
+    """
     holes = np.isnan(rows)
-    low, middle, high = (np.nanquantile if holes.any() else np.quantile)(rows, [0.05, 0.5, 0.95], 0)
-    reach = np.where(high > low, 3 * (high - low), np.inf)
+    tail, ranges = (0.05, 3) if number % 3 else (0.25, 2)
+    quantile = np.nanquantile if holes.any() else np.quantile
+    low, middle, high = quantile(rows, [tail, 0.5, 1 - tail], axis=0)
+    reach = np.where(high > low, ranges * (high - low), np.inf)
     return np.clip(np.where(holes, middle, rows), low - reach, high + reach)
 
 
