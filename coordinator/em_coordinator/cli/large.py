@@ -34,10 +34,6 @@ class Large:
         str | None, option("Large data", "Run on this Dask scheduler; local starts one.", "ADDRESS")
     ] = None
 
-    def __post_init__(self) -> None:
-        if self.memory is not None and self.dask is not None:
-            raise InputError("With --dask the workers' own limits apply. Leave out --memory.")
-
 
 def parse_size(text: str) -> int:
     """Bytes. As in Kubernetes, G is 10^9 and Gi is 2^30."""
@@ -58,6 +54,8 @@ def open_place(
                 raise InputError(
                     "--dask, --workers and --coordinator each say where to run. Keep one."
                 )
+            if large.memory is not None:
+                raise InputError("With --dask the workers' own limits apply. Leave out --memory.")
             from em_coordinator.executors.dask.connecting import open_dask
             from em_coordinator.executors.dask.reading import read_on_workers
 

@@ -24,9 +24,12 @@ _TAIL_DRAWS = 30
 
 
 class OutlierScorer:
-    def __init__(self, executor: Executor, mixture: Mixture) -> None:
+    def __init__(
+        self, executor: Executor, mixture: Mixture, references: dict[bytes, Array] | None = None
+    ) -> None:
+        """Scorers of one mixture may share their `references`, which begin empty."""
         self._executor, self._mixture = executor, mixture
-        self._references: dict[bytes, Array] = {}
+        self._references = {} if references is None else references
 
     def __call__(self, scored: Scored) -> Array:
         if (patterns := scored.block.patterns) is None:

@@ -1,7 +1,7 @@
 """Score the rows and turn each excerpt into lines of a result, wherever the rows are."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,6 +12,7 @@ from em_coordinator.executors.base import Executor
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import Scored, normalised, precise_score, score_rows
+from em_shared.arrays import Array
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import Piece, Score
 
@@ -47,5 +48,12 @@ def _where_it_lies(job: Score, annotate: Annotator[Lines], excerpt: Excerpt) -> 
         scored = normalised(excerpt, job(Piece(excerpt)))
     else:
         scored = Scored(excerpt, np.empty(0), np.empty((0, job.mixture.g)), np.empty(0))
+    law = tuple(array.tobytes() for array in job.mixture.arrays)
     with ThreadExecutor(1) as here:
-        return annotate(excerpt, scored, OutlierScorer(here, job.mixture))
+        return annotate(excerpt, scored, OutlierScorer(here, job.mixture, _references(law)))
+
+
+@lru_cache(maxsize=2)
+def _references(_mixture: tuple[bytes, ...]) -> dict[bytes, Array]:
+    """A process draws them once, not for each excerpt."""
+    return {}

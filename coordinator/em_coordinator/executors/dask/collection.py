@@ -14,6 +14,8 @@ from dask.delayed import Delayed
 
 from em_coordinator.data.dataset import LARGEST_VALUE
 from em_coordinator.data.limits import usual_memory_bytes
+from em_coordinator.data.options import Missing
+from em_coordinator.data.rows import Pick
 from em_coordinator.executors.dask.executor import DaskExecutor
 from em_coordinator.executors.dask.rows import DaskRows
 from em_coordinator.executors.dask.scheduler import Scheduler, task
@@ -31,11 +33,12 @@ def select_collection(
     watch: Watcher | None,
     weights: Any = None,
     labels: Any = None,
+    missing: Missing = Missing.USE,
 ) -> tuple[Selection, tuple[str, ...] | None]:
     """`select` on Dask's current client or scheduler. Also gives a frame's column names.
 
     `weights` and `labels` are Dask or NumPy vectors, with a value for each row. A label is a
-    component from 0; a negative or missing one is unknown.
+    component from 0; a negative or missing one is unknown. Rows with no value are left out.
     """
     scheduler = Scheduler.current()
     parts, names, p = _partitions(collection)
@@ -51,7 +54,7 @@ def select_collection(
         def rows_with(classes: Any, keep: bool) -> DaskRows:
             codes, firsts = _aligned(classes, lengths, "labels"), accumulate(lengths, initial=0)
             blocks = [
-                task("block", partial(_block, first), *arrays)
+                task("block", partial(_block, first, missing), *arrays)
                 for first, *arrays in zip(firsts, parts, shares, codes, strict=False)
             ]
             return DaskRows(scheduler, scheduler.persist(blocks) if keep else blocks)
@@ -62,6 +65,9 @@ def select_collection(
         if search.base.init_labels is not None:
             partition = rows_with(search.base.init_labels, keep=False)
             search = replace(search, base=replace(search.base, init_labels=None))
+        usable = partial(_usable, missing)
+        if any(rows.scan(partial(_lacks_some, usable))):
+            rows, partition = rows.subset(usable), partition and partition.subset(usable)
         g = min(search.components, default=search.base.g)
         if (classes := len(rows.facts.class_sizes or ())) > g:
             raise InputError(
@@ -118,7 +124,16 @@ def _rows_of(block: Block) -> Array:
     return block.rows
 
 
-def _block(first_row: int, rows: Array, weights: Any, labels: Any) -> Block:
+def _usable(missing: Missing, block: Block) -> Integers:
+    holes = np.isnan(block.rows)
+    return np.flatnonzero(~(holes.any(axis=1) if missing == Missing.DROP else holes.all(axis=1)))
+
+
+def _lacks_some(pick: Pick, block: Block) -> bool:
+    return len(pick(block)) < len(block)
+
+
+def _block(first_row: int, missing: Missing, rows: Array, weights: Any, labels: Any) -> Block:
     def refuse(faulty: Any, fault: str) -> None:
         if faulty.any():
             raise InputError(f"Row {first_row + int(faulty.argmax()):,}, counted from 0, {fault}.")
@@ -127,7 +142,10 @@ def _block(first_row: int, rows: Array, weights: Any, labels: Any) -> Block:
         (np.abs(rows) > LARGEST_VALUE).any(axis=1),
         f"holds a value that is infinite or beyond ±{LARGEST_VALUE:g}. Remove it, or make it NaN",
     )
-    refuse(np.isnan(rows).all(axis=1), "has no value at all. Drop such rows")
+    if missing == Missing.ERROR:
+        refuse(
+            np.isnan(rows).any(axis=1), "lacks a value. Fill it in, or let missing be use or drop"
+        )
     if weights is not None:
         weights = _numbers(weights)
         refuse(~(np.isfinite(weights) & (weights >= 0)), "needs a finite weight of 0 or more")

@@ -23,6 +23,9 @@ _LEAST_CONNECT_SECONDS = 1.0
 @contextmanager
 def open_dask(address: str, processes: int | None, wait_seconds: float) -> Iterator[DaskExecutor]:
     """`processes` is for `local`."""
+    # Dask logs each connection, both through a handler of its own and through the program's.
+    logging.getLogger("distributed").handlers.clear()
+    logging.getLogger("distributed").setLevel(logging.WARNING)
     with ExitStack() as stack:
         if address == LOCAL:
             cluster = stack.enter_context(local_cluster(processes or usable_cores()))

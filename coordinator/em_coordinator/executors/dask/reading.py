@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
-from itertools import accumulate, pairwise
+from itertools import accumulate, islice, pairwise
 from typing import Any
 
 from dask.delayed import Delayed
@@ -27,7 +27,9 @@ from em_shared.errors import InputError
 # A pass over this much takes tens of milliseconds, beside the one that a task costs.
 PARTITION_BYTES = 64 << 20
 _LEAST_PARTITION_BYTES = 32 << 10
-_MOST_RESULTS_AT_ONCE = 8
+# These bound what the client holds of the results, whatever the size of the data.
+_RESULT_ROWS = 1 << 16
+_RESULTS_AT_ONCE = 8
 
 
 def read_on_workers(
@@ -59,7 +61,8 @@ def read_on_workers(
         for role in whole.classes
     }
     dataset = assemble(name, survey, whole, sampled(rows, by_class), reader)
-    return RemoteData(dataset, rows, by_class.get("init-labels"), partial(_each_excerpt, rows))
+    each_excerpt = partial(_each_excerpt, rows, [account.n_source_rows for account in accounts])
+    return RemoteData(dataset, rows, by_class.get("init-labels"), each_excerpt)
 
 
 def _shares(files: Sequence[File], count: int) -> list[list[Span]]:
@@ -107,8 +110,17 @@ def _labelled(role: str, excerpt: Excerpt) -> Excerpt:
     return replace(excerpt, labels=excerpt.codes[role])
 
 
-def _each_excerpt(rows: DaskRows, function: Callable[[Excerpt], Any]) -> Iterator[Any]:
-    step = min(rows.scheduler.slots, _MOST_RESULTS_AT_ONCE)
-    for first in range(0, len(rows.partitions), step):
-        some = rows.partitions[first : first + step]
-        yield from rows.scheduler.compute([task("annotate", function, part) for part in some])
+def _each_excerpt(
+    rows: DaskRows, source_lengths: Sequence[int], function: Callable[[Excerpt], Any]
+) -> Iterator[Any]:
+    tasks = (
+        task("annotate", partial(_on_part, function, start, start + _RESULT_ROWS), partition)
+        for partition, length in zip(rows.partitions, source_lengths, strict=True)
+        for start in range(0, length, _RESULT_ROWS)
+    )
+    while some := list(islice(tasks, _RESULTS_AT_ONCE)):
+        yield from rows.scheduler.compute(some)
+
+
+def _on_part(function: Callable[[Excerpt], Any], start: int, stop: int, excerpt: Excerpt) -> Any:
+    return function(excerpt.part(start, stop))
