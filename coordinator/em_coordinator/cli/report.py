@@ -7,22 +7,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import typer
 
 from em_coordinator.cli.groups import Place, Reading, names, option
+from em_coordinator.cli.large import Large, open_place
 from em_coordinator.cli.predict import ModelPath, refuse_overwriting
 from em_coordinator.cli.progress import Display, announce
 from em_coordinator.cli.running import Messages
 from em_coordinator.cli.summary import say
-from em_coordinator.data import Dataset, read_for_model
+from em_coordinator.data import Dataset
 from em_coordinator.data.examples import example_named
+from em_coordinator.data.reading import Request
 from em_coordinator.executors.base import Executor
 from em_coordinator.report.tally import tally_of
 from em_coordinator.results.assignments import Tally
 from em_coordinator.results.folder import REPORT
 from em_coordinator.results.model_file import Model, read_model
-from em_shared.block import UNKNOWN_LABEL, Block
+from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.logs import get_logger
 
@@ -49,31 +50,33 @@ def report(
         ),
     ] = None,
     weights: Annotated[str | None, option("Data", "Row weights, as in the fit.", "COL")] = None,
-    labels: Annotated[str | None, option("Data", "Known classes, as in the fit.", "COL")] = None,
     reading: Reading,
     place: Place,
+    large: Large,
     messages: Messages,
 ) -> None:
     """Draw a model's report again, for the rows that it was fitted to or for others."""
     if bool(data) == (example is not None):
         raise InputError("The report shows rows against the model. Give either DATA or --example.")
     model, paths = read_model(model_path), data or []
-    options = reading.options(weights=weights, labels=labels)
+    options = reading.options(weights=weights)
     if example is not None:
         chosen = example_named(example)
         paths, options = [str(chosen.path)], replace(options, truth=options.truth or chosen.truth)
     out = out or model_path.with_name(REPORT)
     refuse_overwriting(out, [model_path, *paths])
     pair_columns = _positions(names(pairs), model.columns)
-    with Display(messages) as display:
-        dataset = read_for_model(
-            paths, model.columns, model.preprocessing, options, display.reading
-        )
-        announce(dataset)
+    request = Request(paths, options).for_model(model.columns, model.preprocessing)
+    with (
+        Display(messages) as display,
+        open_place(request, place, large, display) as (opened, executor),
+    ):
+        announce(opened)
+        if not opened.rows.facts.total_weight:
+            raise InputError("Every weight is 0, so there is nothing to draw. Leave out --weights.")
         display.doing("Drawing the report")
-        with place.executor() as executor:
-            tally = tally_of(executor, model.mixture, _block(model, dataset), dataset.truth)
-            _write(out, model, dataset, tally, executor, pair_columns)
+        tally = tally_of(opened, model.mixture, executor)
+        _write(out, model, opened.dataset, tally, executor, pair_columns)
     say(f"Wrote {out}")
 
 
@@ -108,30 +111,16 @@ def _write(
     for reason in dict.fromkeys(reason for _, reason in dataset.left_out):
         alike = ", ".join(column for column, why in dataset.left_out if why == reason)
         notes.append(f"Left out {alike}: {reason}.")
+    labels = None if dataset.labels is None else dataset.labels.codes
     write_page(
         path,
-        Scene(model, _block(model, dataset), executor),
+        Scene(model, Block(dataset.rows, 0, dataset.weights, labels), executor),
         tally,
         name=dataset.name,
         command=shlex.join(["em-coordinator", *sys.argv[1:]]),
         notes=notes,
         pair_columns=pair_columns,
     )
-
-
-def _block(model: Model, dataset: Dataset) -> Block:
-    if dataset.weights is not None and not dataset.weights.any():
-        raise InputError("Every weight is 0, so there is nothing to draw. Leave out --weights.")
-    if dataset.labels is None:
-        return Block(dataset.rows, 0, dataset.weights)
-    classes = model.classes or ()
-    if foreign := [name for name in dataset.labels.names if name not in classes]:
-        raise InputError(
-            f"The model has no class {foreign[0]!r}. Name the column with --truth, not --labels."
-        )
-    # The last entry serves the code of an unknown class, which is -1.
-    components = np.array([*map(classes.index, dataset.labels.names), UNKNOWN_LABEL])
-    return Block(dataset.rows, 0, dataset.weights, components[dataset.labels.codes])
 
 
 def _positions(wanted: Sequence[str], columns: Sequence[str]) -> list[int] | None:

@@ -24,6 +24,8 @@ from em_coordinator.report.scene import Scene
 from em_shared.arrays import Array
 from em_shared.block import Block
 
+MASSES = np.linspace(0, 1, 201)  # of the regions in the goodness-of-fit plot
+_BADGE_GAP = 0.07  # as a share of the panel
 _CURVE_STEPS = 200
 _CURVE_POINTS = 512
 _KOLMOGOROV_95 = 1.358  # the band is this over √n
@@ -37,7 +39,9 @@ def pair_chart(scene: Scene, across: int, up: int) -> Chart:
     size, opacity = 4.2 - 2.2 * crowding, 0.75 - 0.3 * crowding
     dots: list[Mark] = []
     lines: list[Mark] = []
-    badges: list[Mark] = []
+    badges: list[Badge] = []
+    x_axis, y_axis = scene.axes[across], scene.axes[up]
+    spans = np.array([x_axis.high - x_axis.low, y_axis.high - y_axis.low])
     for k in range(law.g):
         colour, (x, y) = colour_of(k), rows[scene.clusters == k].T
         label = f"Cluster {shortened(scene.cluster_name(k))}"
@@ -47,20 +51,20 @@ def pair_chart(scene: Scene, across: int, up: int) -> Chart:
             # A white edge keeps a line visible among dots of its own colour.
             lines.append(Line(curve[:, 0], curve[:, 1], "#ffffff", width + 1.6 * crowding))
             lines.append(Line(curve[:, 0], curve[:, 1], colour, width))
-        middle = inner.mean(axis=0)
-        badges.append(Badge(middle[0], middle[1], colour, str(k + scene.first_cluster)))
+        place = _free_place(np.vstack([inner.mean(axis=0), inner, outer]), badges, spans)
+        badges.append(Badge(place[0], place[1], colour, str(k + scene.first_cluster)))
     names = scene.model.columns
     return Chart(
         f"{names[up]} against {names[across]}, by cluster, with the fitted contours",
-        scene.axis(across),
-        scene.axis(up),
-        dots + lines + (badges if law.g > 1 else []),
+        x_axis,
+        y_axis,
+        [*dots, *lines, *(badges if law.g > 1 else [])],
     )
 
 
 def marginal_chart(scene: Scene, column: int) -> Chart:
     """One column's histogram against the fitted density and each component's part of it."""
-    axis, law = scene.axis(column), scene.model.mixture.marginal(np.array([column]))
+    axis, law = scene.axes[column], scene.model.mixture.marginal(np.array([column]))
     values = scene.counted.rows[:, column]
     seen = ~np.isnan(values)
     values, weights = values[seen], _weights(scene.counted)[seen]
@@ -91,9 +95,7 @@ def marginal_chart(scene: Scene, column: int) -> Chart:
 
 def goodness_chart(scene: Scene) -> Chart:
     """A P-P plot of the outlier scores, which are uniform if the model holds."""
-    expected = np.linspace(0, 1, 201)
-    weights = _weights(scene.shown)
-    band = _KOLMOGOROV_95 * math.sqrt(weights @ weights) / weights.sum()
+    expected, band = MASSES, chance_band(scene)
     outline = np.concatenate([expected + band, expected[::-1] - band])
     return Chart(
         "The share of rows inside each region of highest density, against the model's share",
@@ -113,6 +115,19 @@ def share_inside(scene: Scene, masses: Array) -> Array:
     """The share of the rows that lie in the densest region of each of these masses."""
     weights = _weights(scene.shown)
     return np.asarray((scene.outlier_scores <= masses[:, None]) @ weights / weights.sum())
+
+
+def _free_place(places: Array, badges: list[Badge], spans: Array) -> Array:
+    """The first of these places that no badge covers, or else the least covered."""
+    taken = np.array([(badge.x, badge.y) for badge in badges]).reshape(-1, 2)
+    gaps = np.linalg.norm((places[:, None] - taken) / spans, axis=2)
+    return np.asarray(places[gaps.min(axis=1, initial=_BADGE_GAP).argmax()])
+
+
+def chance_band(scene: Scene) -> float:
+    """How far `share_inside` strays from a true model's masses, in 19 samples of 20."""
+    weights = _weights(scene.shown)
+    return float(_KOLMOGOROV_95 * math.sqrt(weights @ weights) / weights.sum())
 
 
 def _weights(block: Block) -> Array:

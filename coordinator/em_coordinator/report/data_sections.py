@@ -7,6 +7,8 @@ import numpy as np
 
 from em_coordinator.report.chart import colour_of, is_square
 from em_coordinator.report.data_charts import (
+    MASSES,
+    chance_band,
     goodness_chart,
     marginal_chart,
     pair_chart,
@@ -48,7 +50,7 @@ def pairs(scene: Scene, n_rows: int, asked: Sequence[int] | None) -> Element | N
         text += f" The dots are a random {len(scene.shown):,} of the {n_rows:,} rows."
     if scene.shown.weights is not None:
         text += " A dot does not show its row's weight."
-    values, axes = scene.shown.rows[:, columns], [scene.axis(j) for j in columns]
+    values, axes = scene.shown.rows[:, columns], [scene.axes[j] for j in columns]
     if np.isnan(values).any():
         text += " A row is absent from the panels of a column that it lacks."
     beyond = (values < [axis.low for axis in axes]) | (values > [axis.high for axis in axes])
@@ -94,6 +96,9 @@ def goodness(scene: Scene) -> Element:
         "expects, and one above it that they lie closer in. The band is a guide, not a test, "
         "since a model follows the rows that it was fitted to."
     )
+    gap = np.abs(share_inside(scene, MASSES) - MASSES).max()
+    verdict = "stays within" if gap <= chance_band(scene) else "leaves"
+    finding = f"The curve {verdict} the band. Its largest gap is {100 * gap:.1f} percentage points."
     outside = zip(1 - masses, 1 - share_inside(scene, masses), strict=True)
     shares = table(
         ["Outside the densest", "Expected", "Found"],
@@ -104,7 +109,14 @@ def goodness(scene: Scene) -> Element:
         f"Among {len(scene.shown):,} rows",
     )
     beside = tag("div", picture(chart, 420, 380), shares, class_="flow spaced")
-    return section("goodness", "Goodness of fit", tag("p", text), legend(chart), beside)
+    return section(
+        "goodness",
+        "Goodness of fit",
+        tag("p", tag("b", finding)),
+        tag("p", text),
+        legend(chart),
+        beside,
+    )
 
 
 def confusion(scene: Scene, agreement: Agreement) -> Element:

@@ -1,5 +1,6 @@
 """Building the page as a tree, in which every text and attribute is escaped when written."""
 
+import math
 from collections.abc import Iterable, Sequence
 from xml.etree.ElementTree import Element
 
@@ -37,7 +38,7 @@ def section(name: str, title: str, *children: Child) -> Element:
 
 
 def number(value: float | None, form: str = ".4g") -> str:
-    if value is None:
+    if value is None or math.isnan(value):
         return "–"
     # Four digits would turn an ordinary five-digit reading into a power of ten.
     text = format(value, ",.0f" if form == ".4g" and 1e3 <= abs(value) < 1e9 else form)

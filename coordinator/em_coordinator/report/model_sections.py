@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 from em_coordinator.report.chart import Chart
 from em_coordinator.report.data_sections import cluster_key
 from em_coordinator.report.markup import Child, number, section, table, tag
+from em_coordinator.report.moments import means
 from em_coordinator.report.record_charts import (
     Record,
     candidates_chart,
@@ -20,6 +21,7 @@ from em_coordinator.report.svg import legend, picture
 from em_shared.arrays import Array
 
 _MATRIX_CELLS = 40_000  # of all components: about 1 MB of the page
+_FLAT_TRACE = 0.002
 _STAGES = {
     "read": "Reading",
     "compile": "Loading kernels",
@@ -32,31 +34,34 @@ _STAGES = {
 def parameters(scene: Scene) -> Element:
     mixture, columns = scene.model.mixture, scene.model.columns
     heads: list[Child] = ["Cluster", *(cluster_key(scene, k) for k in range(mixture.g))]
-    rows = [["Weight", *map(number, mixture.weights)]]
-    rows.append(["Degrees of freedom ν", *map(number, mixture.nu)])
-    rows += [[f"μ of {c}", *map(number, mu)] for c, mu in zip(columns, mixture.mu.T, strict=True)]
     text = "The smaller ν is, the heavier the tails; ∞ gives normal ones."
+    sizes = [["Weight", *map(number, mixture.weights)]]
+    sizes.append(["Degrees of freedom ν", *map(number, mixture.nu)])
+    centres = {"Location μ": mixture.mu}
     if mixture.q:
-        text += " The location μ is not a cluster's mean: Δ skews the cluster away from it."
+        text += " The skewness Δ moves a cluster's mean away from its location μ."
+        centres["Mean"] = means(mixture)
+    beside = (table(heads, _lines(columns, each.T), title) for title, each in centres.items())
+    tables = table(heads, sizes), tag("div", *beside, class_="flow spaced")
 
-    def matrix(title: str, values: Array, names: Sequence[str]) -> Element:
-        lines = ([name, *map(number, line)] for name, line in zip(columns, values, strict=True))
-        return table(["", *names], lines, title)
-
-    def matrices() -> Iterator[Element]:
-        for k in range(mixture.g):
-            tables = [matrix("Scale Σ", mixture.sigma[k], columns)]
-            if directions := [str(j + 1) for j in range(mixture.q)]:
-                tables.append(matrix("Skewness Δ, by direction", mixture.delta[k], directions))
-            what = f"{'Σ and Δ' if mixture.q else 'Σ'} of cluster "
-            summary = tag("summary", what, cluster_key(scene, k))
-            yield tag("details", summary, tag("div", *tables, class_="flow spaced"))
+    def matrices(k: int) -> Element:
+        parts = [table(["", *columns], _lines(columns, mixture.sigma[k]), "Scale Σ")]
+        if directions := [str(j + 1) for j in range(mixture.q)]:
+            lines = _lines(columns, mixture.delta[k])
+            parts.append(table(["", *directions], lines, "Skewness Δ, by direction"))
+        what = f"{'Σ and Δ' if mixture.q else 'Σ'} of cluster "
+        summary = tag("summary", what, cluster_key(scene, k))
+        return tag("details", summary, tag("div", *parts, class_="flow spaced"))
 
     if mixture.sigma.size + mixture.delta.size <= _MATRIX_CELLS:
-        rest = list(matrices())
+        rest = [matrices(k) for k in range(mixture.g)]
     else:
         rest = [tag("p", "The matrices are too large for this page. They are in model.json.")]
-    return section("parameters", "Parameters", tag("p", text), table(heads, rows), *rest)
+    return section("parameters", "Parameters", tag("p", text), *tables, *rest)
+
+
+def _lines(names: Sequence[str], values: Array) -> Iterator[list[str]]:
+    return ([name, *map(number, line)] for name, line in zip(names, values, strict=True))
 
 
 def candidates(record: Record) -> Element | None:
@@ -84,8 +89,14 @@ def candidates(record: Record) -> Element | None:
 
 def search(record: Record) -> Element | None:
     race = "Each start ran for a few iterations, on a sample if the data is large."
-    trace = "The best start then climbed on all rows." if record.get("race") else "The climb."
-    if record.get("trace_error"):
+    trace = (
+        "The best start then climbed on all rows."
+        if record.get("race")
+        else "From the given start."
+    )
+    if (values := record.get("trace")) and max(values) - min(values) < _FLAT_TRACE:
+        trace += " It began at the top, so the line is flat."
+    elif record.get("trace_error"):
         trace += " Small dips and steps are the noise of the sampled integral."
     figures = _figure(race_chart(record), race, 500, 280)
     figures += _figure(trace_chart(record), trace, 500, 280)

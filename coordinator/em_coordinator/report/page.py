@@ -67,7 +67,8 @@ def _lead(scene: Scene, tally: Tally, title: str, notes: Sequence[str]) -> Eleme
     parts = [tag("h1", title), tag("p", " ".join(sentences), class_="lead")]
     if warnings := record.get("warnings"):
         items = tag("ul", *(tag("li", each) for each in warnings))
-        parts.append(tag("aside", tag("b", "Before you rely on it"), items, id="warnings"))
+        gloss = " (a component is a cluster)" * any("component" in each for each in warnings)
+        parts.append(tag("aside", tag("b", "Before you rely on it"), gloss, items, id="warnings"))
     keys = (data_sections.cluster_key(scene, k) for k in range(len(tally.sizes)))
     heads: list[Child] = ["Cluster", *keys]
     sizes = ["Rows", *(f"{size:,}" for size in tally.sizes)]

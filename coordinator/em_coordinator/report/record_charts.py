@@ -111,4 +111,5 @@ def workers_chart(record: Record) -> Chart | None:
 
 def _likelihood_axis(values: list[float]) -> Axis:
     """At least a tenth of a unit, so that rounding is not blown up into a difference."""
-    return Axis.around("Log-likelihood", [*values, max(values) - 0.1])
+    middle = (min(values) + max(values)) / 2
+    return Axis.around("Log-likelihood", [*values, middle - 0.05, middle + 0.05])

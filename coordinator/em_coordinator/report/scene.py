@@ -50,14 +50,18 @@ class Scene:
     def outlier_scores(self) -> Array:
         return OutlierScorer(self.executor, self.model.mixture)(self._scored)
 
-    def axis(self, column: int) -> Axis:
+    @cached_property
+    def axes(self) -> list[Axis]:
+        return [self._axis(column) for column in range(self.model.mixture.p)]
+
+    def _axis(self, column: int) -> Axis:
         """The column's range, less any wild values that would squeeze the rest into a corner."""
         name, mixture = shortened(self.model.columns[column]), self.model.mixture
         values = self.counted.rows[:, column]
         values = values[~np.isnan(values)]
         if not len(values) or values.min() == values.max():
-            mu, reach = mixture.mu[:, column], 3 * np.sqrt(mixture.omega[:, column, column])
-            return Axis.around(name, np.concatenate([mu - reach, mu + reach, values[:1]]))
+            mu, width = mixture.mu[:, column], 3 * np.sqrt(mixture.omega[:, column, column])
+            return Axis.around(name, np.concatenate([mu - width, mu + width, values[:1]]))
         low, high = np.quantile(values, [0.02, 0.98])
         # However small and far a cluster is, it is no wild value.
         low, high = min(low, *mixture.mu[:, column]), max(high, *mixture.mu[:, column])
@@ -71,7 +75,7 @@ class Scene:
         nothing. Values are clipped to the axes, and a hole counts as the column's mean.
         """
         p = self.model.mixture.p
-        low, high = np.array([(axis.low, axis.high) for axis in map(self.axis, range(p))]).T
+        low, high = np.array([(axis.low, axis.high) for axis in self.axes]).T
         rows = np.clip((self.shown.rows - low) / (high - low), 0, 1)
         means = np.nansum(rows, axis=0) / np.maximum((~np.isnan(rows)).sum(axis=0), 1)
         total = np.nan_to_num(rows - means)

@@ -42,7 +42,7 @@ def _share(values: Array | float, axis: Axis) -> Array:
 
 def picture(chart: Chart, width: int, height: int, least_left: int = 0) -> Element:
     """Charts with the same `least_left` margin line up."""
-    y_ticks = chart.y.ticks(max(4, height // 55))
+    y_ticks = chart.y.ticks(max(6, height // 45))
     widest = max((len(text) for _, text in y_ticks), default=0)
     left = max(least_left, round(26 + _CHARACTER * widest))
     frame = _Frame(chart, width - left - _RIGHT, height - _TOP - _BOTTOM)

@@ -1,0 +1,180 @@
+"""The fitted attributes of `FiniteMixture`. Each is a copy, read from the one model."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from sklearn.exceptions import NotFittedError
+
+from em_coordinator.report import moments
+from em_coordinator.results.model_file import Model
+from em_shared.arrays import Array, diagonals
+from em_shared.families import Constraints, Covariance, Parameter
+from em_shared.mixture import cholesky, lower_inverse
+from multinode_em._distribution import cfust
+from multinode_em._fitting import Outcome
+from multinode_em._wording import as_python
+
+
+class FittedAttributes:
+    _outcome: Outcome
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_outcome")
+
+    @property
+    def _fitted(self) -> Outcome:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(
+                "This FiniteMixture is not fitted yet. Call `fit` or `load` first."
+            )
+        return self._outcome
+
+    @property
+    def _model(self) -> Model:
+        return self._fitted.model
+
+    @property
+    def n_components_(self) -> int:
+        return self._model.mixture.g
+
+    @property
+    def family_(self) -> str:
+        return self._model.family.name
+
+    @property
+    def covariance_type_(self) -> str:
+        return str(self._model.fit.get("covariance", Covariance.FULL))
+
+    @property
+    def weights_(self) -> Array:
+        """(g,)"""
+        return self._model.mixture.weights.copy()
+
+    @property
+    def locations_(self) -> Array:
+        """(g, p) mu."""
+        return self._model.mixture.mu.copy()
+
+    @property
+    def scales_(self) -> Array:
+        """(g, p, p) sigma."""
+        return self._model.mixture.sigma.copy()
+
+    @property
+    def skews_(self) -> Array:
+        """(g, p, q) delta."""
+        return self._model.mixture.delta.copy()
+
+    @property
+    def dofs_(self) -> Array:
+        """(g,) nu; inf for normal tails."""
+        return self._model.mixture.nu.copy()
+
+    @property
+    def distributions_(self) -> list[cfust]:
+        """Each component by itself."""
+        return [cfust(*each) for each in zip(*self._model.mixture.arrays[1:], strict=True)]
+
+    @property
+    def means_(self) -> Array:
+        """(g, p) the true means; NaN for a component with nu <= 1."""
+        return moments.means(self._model.mixture)
+
+    @property
+    def covariances_(self) -> Array:
+        """(g, p, p) the true covariances; NaN for a component with nu <= 2.
+
+        For the normal family the shape follows `covariance_type`, as in GaussianMixture.
+        """
+        return self._compact(moments.covariances(self._model.mixture))
+
+    @property
+    def precisions_(self) -> Array:
+        """The inverses of `covariances_`."""
+        roots = self._precision_roots()
+        return self._compact(roots @ roots.mT)
+
+    @property
+    def precisions_cholesky_(self) -> Array:
+        """The upper triangular U with UU' = `precisions_`."""
+        return self._compact(self._precision_roots())
+
+    @property
+    def classes_(self) -> NDArray[Any]:
+        """The known class of each of the first components, after a fit with `labels`."""
+        if self._model.classes is None:
+            raise AttributeError("The model has no classes. Fit it with `labels`.")
+        given = self._fitted.classes
+        return np.array(self._model.classes, dtype=object) if given is None else given.copy()
+
+    @property
+    def n_parameters_(self) -> int:
+        """Those that were estimated."""
+        fixed = frozenset(map(Parameter, self._model.fit.get("fixed", ())))
+        constraints = Constraints(self._model.family, Covariance(self.covariance_type_), fixed)
+        return constraints.count_parameters(*self._model.mixture.delta.shape)
+
+    @property
+    def log_likelihood_(self) -> float:
+        """The total over the rows of the fit."""
+        return float(self._recorded("log_likelihood"))
+
+    @property
+    def log_likelihood_error_(self) -> float:
+        return float(self._recorded("log_likelihood_error"))
+
+    @property
+    def trace_(self) -> Array:
+        """The log-likelihood at the start and after each iteration."""
+        return np.array(self._recorded("trace"))
+
+    @property
+    def lower_bound_(self) -> float:
+        """The log-likelihood for each row, which is what GaussianMixture gives."""
+        return self.log_likelihood_ / self._total_weight
+
+    @property
+    def lower_bounds_(self) -> Array:
+        """The same after each iteration."""
+        return self.trace_[1:] / self._total_weight
+
+    @property
+    def converged_(self) -> bool:
+        return bool(self._recorded("converged"))
+
+    @property
+    def stop_reason_(self) -> str:
+        return str(self._recorded("stop_reason"))
+
+    @property
+    def n_iter_(self) -> int:
+        """Iterations after the race of starts."""
+        return int(self._recorded("iterations"))
+
+    @property
+    def warnings_(self) -> list[str]:
+        """What to know before trusting the fit."""
+        return [as_python(warning) for warning in self._model.fit.get("warnings", ())]
+
+    @property
+    def _total_weight(self) -> float:
+        return float(self._model.fit.get("total_weight") or self._recorded("n_rows"))
+
+    def _recorded(self, key: str) -> Any:
+        if key not in self._model.fit:
+            raise AttributeError(f"The model's file does not record its {key}. Fit it to get one.")
+        return self._model.fit[key]
+
+    def _precision_roots(self) -> Array:
+        roots = moments.covariances(self._model.mixture)
+        exist = np.isfinite(roots).all(axis=(1, 2))
+        roots[exist] = lower_inverse(cholesky(roots[exist])).mT
+        return roots
+
+    def _compact(self, matrices: Array) -> Array:
+        """Only in the normal family do the covariances share the form of sigma."""
+        form = self.covariance_type_ if self.family_ == "normal" else "full"
+        variances = diagonals(matrices)
+        forms = {"tied": matrices[0], "diag": variances, "spherical": variances[:, 0]}
+        return np.array(forms.get(form, matrices))

@@ -1,0 +1,94 @@
+"""Fitting and predicting on a Dask array or data frame, which never comes to this process."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from em_coordinator.data import Missing
+from em_coordinator.fitting.search import Interrupted, Selection
+from em_coordinator.results.record import model_of
+from em_shared.errors import InputError
+from em_shared.mixture import Mixture
+from multinode_em import _start
+from multinode_em._fitting import Outcome
+from multinode_em._inputs import check_columns, check_values, default_names
+from multinode_em._running import watcher_of
+from multinode_em._scoring import Answers, Question
+from multinode_em._search import search_of
+
+if TYPE_CHECKING:
+    from multinode_em._estimator import FiniteMixture
+
+
+def fit_collection(
+    estimator: "FiniteMixture", X: Any, sample_weight: Any, labels: Any, init_labels: Any
+) -> Outcome:
+    from em_coordinator.executors.dask import select_collection
+
+    unsupported = {
+        "workers or coordinator": bool(estimator.workers or estimator.coordinator),
+        "init_labels": init_labels is not None,
+        "weights_init, means_init or precisions_init": _start.has_parts(estimator),
+        "reg_covar": bool(estimator.reg_covar),
+        f"missing={estimator.missing!r}": estimator.missing != Missing.USE,
+    }
+    for name, is_set in unsupported.items():
+        if is_set:
+            raise InputError(f"{name} needs rows in memory. Leave it out, or fit X.compute().")
+    names = _names(X)
+    named = names is not None and all(isinstance(name, str) for name in names)
+    columns = tuple(names or ()) if named else default_names(_width(X))
+    earlier = _start.earlier_model(estimator)
+    start = None if earlier is None else _start.in_order(earlier, columns)
+    search = search_of(estimator, start, None, None)
+
+    def outcome(selection: Selection) -> Outcome:
+        return Outcome.of(selection, partial(model_of, columns=columns), None)
+
+    try:
+        selection, _ = select_collection(X, search, watcher_of(estimator), sample_weight, labels)
+    except Interrupted as stop:
+        if stop.selection is not None:
+            estimator._adopt(outcome(stop.selection))
+        raise KeyboardInterrupt from None
+    return outcome(selection)
+
+
+def lazily(estimator: "FiniteMixture", question: Question, X: Any) -> Any:
+    """An array for an array, and for a frame a series or frame with its index."""
+    mixture, names = estimator._model.mixture, _names(X)
+    check_columns(estimator, names, _width(X))
+    if names is not None:
+        answer = partial(_of_partition, question, mixture)
+        return X.map_partitions(answer, meta=answer(X._meta))
+    empty = _of_chunk(question, mixture, np.empty((0, mixture.p)))
+    return X.rechunk({1: -1}).map_blocks(
+        partial(_of_chunk, question, mixture),
+        chunks=(X.chunks[0], *((size,) for size in empty.shape[1:])),
+        drop_axis=[1] if empty.ndim == 1 else None,
+        meta=empty,
+    )
+
+
+def _names(X: Any) -> list[Any] | None:
+    return list(X.columns) if hasattr(X, "columns") else None
+
+
+def _width(X: Any) -> int:
+    if X.ndim != 2 or not X.shape[1] > 0:
+        raise InputError("X is not a table of known width. Give a 2-D Dask array or a data frame.")
+    return int(X.shape[1])
+
+
+def _of_chunk(question: Question, mixture: Mixture, chunk: Any) -> Answers:
+    rows = np.ascontiguousarray(chunk, dtype=np.float64)
+    check_values(rows)
+    return question(mixture, rows, 1)  # Dask runs the chunks side by side
+
+
+def _of_partition(question: Question, mixture: Mixture, frame: Any) -> Any:
+    import pandas as pd
+
+    answers = _of_chunk(question, mixture, frame.to_numpy(np.float64, na_value=np.nan))
+    return (pd.Series if answers.ndim == 1 else pd.DataFrame)(answers, index=frame.index)

@@ -1,0 +1,347 @@
+"""The scikit-learn estimator."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.exceptions import ConvergenceWarning
+
+from em_coordinator.fitting.options import FitOptions
+from em_coordinator.fitting.stopping import StopReason
+from em_coordinator.results.atomic import atomic_file
+from em_coordinator.results.model_file import Model, read_model, to_json
+from em_shared.arrays import Array, Integers
+from em_shared.errors import InputError
+from em_shared.families import Skew
+from em_shared.mixture import Mixture
+from em_shared.sampling import draw
+from multinode_em import _dask, _scoring
+from multinode_em._attributes import FittedAttributes
+from multinode_em._fitting import Outcome, fit_rows
+from multinode_em._inputs import is_dask, rows_of, set_columns, weights_of
+from multinode_em._running import threads_of
+from multinode_em._summary import summary_of
+from multinode_em._table import FileName
+from multinode_em._values import Seed, seed_of, whole
+from multinode_em._wording import as_python, python_errors
+
+
+class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ignore[misc]
+    """A mixture of skewed, heavy-tailed distributions, fitted by EM.
+
+    It is the fit of `em-coordinator fit`, with the same result for the same seed. Clusters count
+    from 0. A list for `n_components`, `family` or `covariance_type` fits every combination and
+    keeps the best by `criterion`.
+
+    Parameters
+    ----------
+    n_components : int, several, or None
+        None takes the number from the start or the labels, or else searches upward.
+    family : str or several
+        normal, t, cauchy, skew-normal, skew-t, unrestricted-skew-normal, unrestricted-skew-t,
+        cfusn or cfust.
+    covariance_type : str or several
+        The form of sigma: full, tied, diag or spherical.
+    skew_rank : int
+        The columns of delta for cfust and cfusn. The default is the number of columns.
+    criterion : bic, icl or aic
+    nu : float
+        Hold the degrees of freedom at this value.
+    fixed : some of weight, mu, sigma, delta and nu
+        Hold these at their starting values.
+    missing : use, drop or error
+        What becomes of a row with NaN in it.
+    reg_covar : float
+        Variance added to every column. The default adds none, unless the rows are flat in some
+        direction: it then adds 1e-6 and warns. 0 refuses such rows.
+    init : a fitted FiniteMixture, or the path of a model.json
+        Start there, with no race.
+    weights_init, means_init, precisions_init : arrays
+        Start from these, shaped as for GaussianMixture.
+    warm_start : bool
+        Start from the last fit.
+    n_init, burn_in : int
+        The starts in the race, and the iterations of each.
+    init_params : str
+        Accepted from GaussianMixture's callers. The race always mixes its kinds of start.
+    random_state : int, Generator or RandomState
+        Without one, fits use the seed 0 and `sample` gives new rows each time.
+    max_iter : int
+        0 only evaluates the start.
+    tol : float
+        In units of the total log-likelihood; 0 runs every iteration.
+    stop : aitken, likelihood or parameters
+    accelerate : bool
+        False gives plain EM.
+    n_points : int
+        Points a row in the sampled integral, when skew_rank is 4 or more.
+    n_blocks, split : int; rows or components
+        How the work is cut up.
+    n_jobs : int
+        Threads. The default is the physical cores.
+    workers, coordinator : addresses; an address
+        Fit on these workers, or on this coordinator service.
+    wait_seconds, token_file, tls_cert, tls_key, tls_ca
+        How long to wait for them, and the credentials.
+    verbose, verbose_interval : int
+        Print each stage, and every so many iterations.
+    """
+
+    n_features_in_: int
+    feature_names_in_: NDArray[np.object_]
+
+    def __init__(
+        self,
+        n_components: int | Iterable[int] | None = 1,
+        *,
+        family: str | Iterable[str] = "cfust",
+        covariance_type: str | Iterable[str] = "full",
+        skew_rank: int | None = None,
+        criterion: str = "bic",
+        nu: float | None = None,
+        fixed: str | Iterable[str] = (),
+        missing: str = "use",
+        reg_covar: float | None = None,
+        init: Any = None,
+        weights_init: ArrayLike | None = None,
+        means_init: ArrayLike | None = None,
+        precisions_init: ArrayLike | None = None,
+        warm_start: bool = False,
+        n_init: int | None = None,
+        burn_in: int | None = None,
+        init_params: str | None = None,
+        random_state: Seed = None,
+        max_iter: int = FitOptions.max_iter,
+        tol: float = FitOptions.tol,
+        stop: str = "aitken",
+        accelerate: bool = True,
+        n_points: int | None = None,
+        n_blocks: int | None = None,
+        split: str = "rows",
+        n_jobs: int | None = None,
+        workers: str | Iterable[str] | None = None,
+        coordinator: str | None = None,
+        wait_seconds: float = 30.0,
+        token_file: FileName | None = None,
+        tls_cert: FileName | None = None,
+        tls_key: FileName | None = None,
+        tls_ca: FileName | None = None,
+        verbose: int = 0,
+        verbose_interval: int = 10,
+    ) -> None:
+        self.n_components = n_components
+        self.family = family
+        self.covariance_type = covariance_type
+        self.skew_rank = skew_rank
+        self.criterion = criterion
+        self.nu = nu
+        self.fixed = fixed
+        self.missing = missing
+        self.reg_covar = reg_covar
+        self.init = init
+        self.weights_init = weights_init
+        self.means_init = means_init
+        self.precisions_init = precisions_init
+        self.warm_start = warm_start
+        self.n_init = n_init
+        self.burn_in = burn_in
+        self.init_params = init_params
+        self.random_state = random_state
+        self.max_iter = max_iter
+        self.tol = tol
+        self.stop = stop
+        self.accelerate = accelerate
+        self.n_points = n_points
+        self.n_blocks = n_blocks
+        self.split = split
+        self.n_jobs = n_jobs
+        self.workers = workers
+        self.coordinator = coordinator
+        self.wait_seconds = wait_seconds
+        self.token_file = token_file
+        self.tls_cert = tls_cert
+        self.tls_key = tls_key
+        self.tls_ca = tls_ca
+        self.verbose = verbose
+        self.verbose_interval = verbose_interval
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "error"
+        return tags
+
+    def fit(
+        self,
+        X: Any,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+        init_labels: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to an array, a pandas, polars or Arrow table, a `Table`, or a Dask collection.
+
+        `y` is ignored. `sample_weight` acts as repeat counts. `labels` are known classes, with
+        None, NaN or -1 where there is none. `init_labels` is a partition to start from.
+        After an interrupt, the estimator holds the best model so far.
+        """
+        fit = _dask.fit_collection if is_dask(X) else fit_rows
+        try:
+            with python_errors():
+                self._adopt(fit(self, X, sample_weight, labels, init_labels))
+        finally:
+            if self.__sklearn_is_fitted__():  # a failed fit leaves the earlier one whole
+                set_columns(self, self._model.columns)
+        if self.stop_reason_ == StopReason.COLLAPSED:
+            warnings.warn(self.warnings_[0], ConvergenceWarning, stacklevel=2)
+        elif not self.converged_ and self.max_iter:
+            message = f"The fit had not converged after {self.n_iter_} iterations. "
+            warnings.warn(message + "Raise max_iter or tol.", ConvergenceWarning, stacklevel=2)
+        return self
+
+    def fit_predict(
+        self,
+        X: Any,
+        y: object = None,
+        sample_weight: ArrayLike | None = None,
+        *,
+        labels: ArrayLike | None = None,
+        init_labels: ArrayLike | None = None,
+    ) -> Any:
+        """`fit`, and then `predict`."""
+        return self.fit(X, y, sample_weight, labels=labels, init_labels=init_labels).predict(X)
+
+    def predict(self, X: Any) -> Any:
+        """(n,) the likeliest cluster of each row. Here and below, Dask's X gives a lazy result."""
+        return self._answer(_scoring.clusters, X)
+
+    def predict_proba(self, X: Any) -> Any:
+        """(n, g) the posterior probabilities."""
+        return self._answer(_scoring.posteriors, X)
+
+    def predict_class(self, X: Any) -> Any:
+        """(n,) the one of `classes_` that `predict` stands for; None for a cluster of no class."""
+        classes, unnamed = self.classes_, self.n_components_ - len(self.classes_)
+        names = np.array([*classes, *[None] * unnamed], dtype=object) if unnamed else classes
+        return self._answer(lambda *task: names[_scoring.clusters(*task)], X)
+
+    def score_samples(self, X: Any) -> Any:
+        """(n,) the log-density of each row, in the columns that it has."""
+        return self._answer(_scoring.log_densities, X)
+
+    def outlier_score(self, X: Any) -> Any:
+        """(n,) the chance that a row drawn from the model has a higher density than this one."""
+        return self._answer(_scoring.outlier_scores, X)
+
+    def impute(self, X: Any) -> Any:
+        """(n, p) the rows, with each NaN replaced by its conditional mean."""
+        return self._answer(_scoring.imputations, X)
+
+    def score(self, X: Any, y: object = None, sample_weight: ArrayLike | None = None) -> float:
+        """The mean log-density of the rows."""
+        total, count = self._totals(_scoring.log_densities, X, sample_weight)
+        return total / count
+
+    def aic(self, X: Any, sample_weight: ArrayLike | None = None) -> float:
+        """Akaike's criterion on these rows. For all three criteria, lower is better."""
+        total, _ = self._totals(_scoring.log_densities, X, sample_weight)
+        return 2 * self.n_parameters_ - 2 * total
+
+    def bic(self, X: Any, sample_weight: ArrayLike | None = None) -> float:
+        total, count = self._totals(_scoring.log_densities, X, sample_weight)
+        return self.n_parameters_ * math.log(count) - 2 * total
+
+    def icl(self, X: Any, sample_weight: ArrayLike | None = None) -> float:
+        """BIC with a penalty for rows whose cluster is uncertain."""
+        total, count = self._totals(_scoring.classified_log_densities, X, sample_weight)
+        return self.n_parameters_ * math.log(count) - 2 * total
+
+    def sample(self, n_samples: int = 1, random_state: Seed = None) -> tuple[Array, Integers]:
+        """(n, p) random rows and the cluster of each. The seed is by default the estimator's."""
+        seed = seed_of(self.random_state if random_state is None else random_state)
+        size = whole("n_samples", n_samples, 1)
+        return draw(self._model.mixture, size, np.random.default_rng(seed))
+
+    @property
+    def candidates_(self) -> list[dict[str, Any]]:
+        """After a search, a record of each candidate. Its "model" is a FiniteMixture, or None."""
+        records = self._model.fit.get("candidates", ())
+        models = self._fitted.candidates or [None] * len(records)
+        return [
+            record
+            | {"failure": as_python(record["failure"])}
+            | {"model": model and self._holding(model, self._fitted.classes)}
+            for record, model in zip(records, models, strict=True)
+        ]
+
+    def summary(self) -> str:
+        """What was found, the main parameters, the candidates and any warnings, for printing."""
+        return summary_of(self._model)
+
+    def report(
+        self,
+        path: FileName,
+        X: Any,
+        *,
+        truth: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> None:
+        """Write the HTML report of these rows. `truth` are known classes to compare with."""
+        from multinode_em._pictures import write_report
+
+        write_report(self, Path(path), X, truth, sample_weight)
+
+    def save(self, path: FileName) -> None:
+        """Write the model.json that the commands read and write."""
+        with python_errors(), atomic_file(Path(path)) as staged:
+            staged.write_text(to_json(self._model), encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: FileName) -> Self:
+        """The fitted estimator of a model.json."""
+        return cls._holding(read_model(Path(path)), None)
+
+    @classmethod
+    def _holding(cls, model: Model, classes: NDArray[Any] | None) -> Self:
+        estimator = cls(
+            model.mixture.g,
+            family=model.family.name,
+            covariance_type=model.fit.get("covariance", "full"),
+            skew_rank=model.mixture.q if model.family.skew is Skew.FREE else None,
+        )
+        estimator._adopt(Outcome(model, classes))
+        return estimator
+
+    def _adopt(self, outcome: Outcome) -> None:
+        self._outcome = outcome
+        set_columns(self, outcome.model.columns)
+
+    def _answer(self, question: _scoring.Question, X: Any) -> Any:
+        mixture = self._model.mixture
+        if is_dask(X):
+            return _dask.lazily(self, question, X)
+        return question(mixture, rows_of(self, X, fitting=False), threads_of(self.n_jobs))
+
+    def _totals(
+        self, question: _scoring.Question, X: Any, sample_weight: ArrayLike | None
+    ) -> tuple[float, float]:
+        """The weighted sum of the answers, and the weight of the rows that hold any value."""
+
+        def counted(mixture: Mixture, rows: Array, threads: int | None) -> Array:
+            return np.column_stack([question(mixture, rows, threads), ~np.isnan(rows).all(axis=1)])
+
+        pairs = self._answer(counted, X)
+        if is_dask(X) and sample_weight is None:
+            total, count = pairs.sum(axis=0).compute()
+        else:
+            pairs = np.asarray(pairs)
+            weights = weights_of(X, sample_weight, len(pairs))
+            total, count = pairs.sum(axis=0) if weights is None else weights @ pairs
+        if not count:
+            raise InputError("Every row of X that counts is empty. Give rows with values.")
+        return float(total), float(count)

@@ -1,0 +1,150 @@
+"""The command line's reader of tables and cytometry files."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from em_coordinator.data import Classes, Dataset, Missing, ReadOptions, read_dataset, read_for_model
+from em_coordinator.data.examples import example_named
+from em_shared.arrays import Array, Integers
+from multinode_em._values import listed, member
+from multinode_em._wording import python_errors, with_parameters
+
+if TYPE_CHECKING:
+    from multinode_em._estimator import FiniteMixture
+
+FileName = str | os.PathLike[str]
+
+
+class Table:
+    """What `read_table` gives. `FiniteMixture` takes it as X, and NumPy sees its `rows`."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+
+    @property
+    def rows(self) -> Array:
+        """(n, p) after any transform. NaN is a missing cell."""
+        return self._dataset.rows
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self._dataset.columns
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rows.shape
+
+    @property
+    def truth(self) -> NDArray[Any] | None:
+        """(n,) names, with None for an empty cell. So are `labels` and `init_labels`."""
+        return _names(self._dataset.truth)
+
+    @property
+    def labels(self) -> NDArray[Any] | None:
+        return _names(self._dataset.labels)
+
+    @property
+    def init_labels(self) -> NDArray[Any] | None:
+        return _names(self._dataset.init_labels)
+
+    @property
+    def weights(self) -> Array | None:
+        return self._dataset.weights
+
+    @property
+    def kept(self) -> dict[str, NDArray[Any]]:
+        """The text of each column named by `keep`, for these rows."""
+        return {
+            name: texts.to_numpy()[self.source_rows] for name, texts in self._dataset.kept.items()
+        }
+
+    @property
+    def source_rows(self) -> Integers:
+        """(n,) the place of each row in the file, from 0."""
+        places = self._dataset.source_rows
+        return np.arange(len(self)) if places is None else places
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The reason for each column that is not among `columns`."""
+        return {column: with_parameters(reason) for column, reason in self._dataset.left_out}
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the reader skipped or guessed."""
+        return tuple(map(with_parameters, self._dataset.notes))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.rows, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return f"<Table {self._dataset.name!r}: {len(self):,} rows of {list(self.columns)}>"
+
+
+def read_table(
+    path: FileName | Sequence[FileName],
+    *,
+    columns: str | Sequence[str] = (),
+    exclude: str | Sequence[str] = (),
+    keep: str | Sequence[str] = (),
+    truth: str | None = None,
+    labels: str | None = None,
+    init_labels: str | None = None,
+    weights: str | None = None,
+    missing: str = "use",
+    transform: str | None = None,
+    compensate: bool = False,
+    drop_margins: bool = False,
+    sheet: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    like: "FiniteMixture | None" = None,
+) -> Table:
+    """Read CSV, TSV, xlsx, Parquet, .npy or FCS files as `em-coordinator fit` does.
+
+    Each keyword is the option of that name. With `like`, a fitted model, the table has that
+    model's columns and has been through its transform and compensation.
+    """
+    paths = [Path(each) for each in listed(path)]
+    with python_errors():
+        options = ReadOptions(
+            columns=tuple(listed(columns)),
+            exclude=tuple(listed(exclude)),
+            keep=tuple(listed(keep)),
+            truth=truth,
+            labels=labels,
+            init_labels=init_labels,
+            weights=weights,
+            missing=member("missing", missing, Missing),
+            transform=transform,
+            compensate=compensate,
+            drop_margins=drop_margins,
+            sheet=sheet,
+            separator=separator,
+            decimal=decimal,
+            encoding=encoding,
+            header_row=header_row,
+        )
+        if like is None:
+            return Table(read_dataset(paths, options))
+        return Table(read_for_model(paths, like._model.columns, like._model.preprocessing, options))
+
+
+def read_example(name: str, *, columns: str | Sequence[str] = ()) -> Table:
+    """A bundled data set: ais, faithful, geyser or iris. Known classes are its `truth`."""
+    example = example_named(name)
+    return read_table(example.path, columns=columns, truth=example.truth)
+
+
+def _names(classes: Classes | None) -> NDArray[Any] | None:
+    return None if classes is None else np.array([*classes.names, None], object)[classes.codes]

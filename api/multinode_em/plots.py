@@ -1,0 +1,146 @@
+"""The report's plots, for matplotlib.
+
+Each takes a fitted model, draws on `ax` or on a new figure, and returns the axes. A column is a
+name or a position. Large data is drawn from a seeded sample.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike, NDArray
+
+from em_coordinator.report import data_charts, record_charts
+from em_coordinator.report.chart import Chart
+from em_coordinator.report.data_sections import pair_columns
+from em_shared.errors import InputError
+from multinode_em._axes import draw
+from multinode_em._estimator import FiniteMixture
+from multinode_em._pictures import scene_of
+from multinode_em._values import listed
+
+__all__ = [
+    "candidates",
+    "clusters",
+    "goodness_of_fit",
+    "marginal",
+    "pairs",
+    "race",
+    "trace",
+    "workers",
+]
+
+_PANEL_INCHES = 2.6
+
+
+def clusters(
+    model: FiniteMixture,
+    X: Any,
+    columns: Sequence[str | int] | None = None,
+    *,
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Two columns by cluster, with contours that hold 50% and 90% of each.
+
+    The default columns are the two that separate the clusters best.
+    """
+    with scene_of(model, X, sample_weight) as scene:
+        chosen = sorted(scene.separating_columns(2)) if columns is None else _found(model, columns)
+        if len(chosen) != 2:
+            raise InputError(
+                "This plot takes two columns. Use `marginal` for one, `pairs` for more."
+            )
+        return draw(data_charts.pair_chart(scene, *chosen), ax)
+
+
+def pairs(
+    model: FiniteMixture,
+    X: Any,
+    columns: Sequence[str | int] | None = None,
+    *,
+    sample_weight: ArrayLike | None = None,
+    ax: NDArray[Any] | None = None,
+) -> NDArray[Any]:
+    """Each pair of k columns below the diagonal of a k × k array of axes, and histograms on it.
+
+    The default columns are those of the report.
+    """
+    with scene_of(model, X, sample_weight) as scene:
+        chosen = pair_columns(scene) if columns is None else _found(model, columns)
+        side = len(chosen)
+        if ax is None:
+            from matplotlib import pyplot
+
+            figure = pyplot.figure(figsize=(_PANEL_INCHES * side,) * 2, layout="constrained")
+            ax = figure.subplots(side, side, squeeze=False)
+        if (grid := np.atleast_2d(ax)).shape != (side, side):
+            raise InputError(f"ax has shape {grid.shape}. Give {side} × {side} axes.")
+        for (i, j), panel in np.ndenumerate(grid):
+            if i == j:
+                draw(data_charts.marginal_chart(scene, chosen[i]), panel, legend=i == 0)
+            elif j < i:
+                draw(data_charts.pair_chart(scene, chosen[j], chosen[i]), panel, legend=False)
+            else:
+                panel.set_axis_off()
+    return grid
+
+
+def marginal(
+    model: FiniteMixture,
+    X: Any,
+    column: str | int = 0,
+    *,
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A column's histogram against the fitted density."""
+    with scene_of(model, X, sample_weight) as scene:
+        return draw(data_charts.marginal_chart(scene, _found(model, [column])[0]), ax)
+
+
+def goodness_of_fit(
+    model: FiniteMixture, X: Any, *, sample_weight: ArrayLike | None = None, ax: Axes | None = None
+) -> Axes:
+    """The share of the rows in each of the model's densest regions, against the model's own."""
+    with scene_of(model, X, sample_weight) as scene:
+        return draw(data_charts.goodness_chart(scene), ax)
+
+
+def candidates(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
+    """The criterion of each candidate of a search."""
+    chart = record_charts.candidates_chart(model._model.fit)
+    return _recorded(chart, ax, "candidates. Fit several n_components, families or forms")
+
+
+def race(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
+    """The log-likelihood of each start at the end of the race."""
+    return _recorded(record_charts.race_chart(model._model.fit), ax, "race. Fit it with no start")
+
+
+def trace(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
+    """The log-likelihood at each iteration."""
+    chart = record_charts.trace_chart(model._model.fit)
+    return _recorded(chart, ax, "iterations. Fit it with max_iter above 0")
+
+
+def workers(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
+    """Each worker's share of the working time."""
+    chart = record_charts.workers_chart(model._model.fit)
+    return _recorded(chart, ax, "workers. Fit it on a cluster")
+
+
+def _recorded(chart: Chart | None, ax: Axes | None, lack: str) -> Axes:
+    if chart is None:
+        raise InputError(f"The model has no record of any {lack}.")
+    return draw(chart, ax)
+
+
+def _found(model: FiniteMixture, columns: Sequence[str | int]) -> list[int]:
+    names = model._model.columns
+    position = {key: j for j, name in enumerate(names) for key in (name, j, j - len(names))}
+    found = [position.get(column, -1) for column in listed(columns)]
+    if not found or -1 in found or len(set(found)) < len(found):
+        raise InputError(f"Cannot draw the columns {columns}. Name distinct ones of {list(names)}.")
+    return found
