@@ -19,7 +19,7 @@ _SPARE_CALLS = 16  # for reflection, and for callers who are about to hear that 
 
 
 def _count(text: str, least: int, metavar: str = "N") -> Any:
-    return typer.Option(help=text, min=least, max=1 << 24, metavar=metavar, rich_help_panel="Fits")
+    return typer.Option(help=text, min=least, metavar=metavar, rich_help_panel="Fits")
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,8 @@ class Backing:
         from em_coordinator.executors.threads import ThreadExecutor
 
         if self.workers is None:
+            if self.workers_ca is not None or self.plain_workers:
+                raise InputError("--workers-ca and --plain-workers need workers. Add --workers.")
             return lambda _: ThreadExecutor(self.threads)
         names = [
             str(Address.parse(text, WORKER_PORT)) for text in split_commas([self.workers]) or [""]

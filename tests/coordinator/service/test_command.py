@@ -66,6 +66,8 @@ def test_tls_for_callers_never_means_plain_text_to_workers_unasked(shared_worker
         Backing(workers).opener(own)
     with pytest.raises(InputError, match="contradict"):
         Backing(workers, workers_ca=tmp_path, plain_workers=True).opener(own)
+    with pytest.raises(InputError, match="Add --workers"):
+        Backing(plain_workers=True).opener(own)
     authority.cert_pem.write_to_path(tmp_path / "ca")
     with pytest.raises(UnavailableError, match="TLS"):
         Backing(workers, 0, workers_ca=tmp_path / "ca").opener(own)("test")
