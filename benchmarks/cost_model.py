@@ -42,11 +42,13 @@ DELAYS = 0.0, 0.01, 0.05  # seconds of a round trip
 SKEW_RANKS = {"t": 0, "skew-t": 1, "cfust, q = 3": 3, "cfust, q = 10": 10}
 ROWS, THREADS_OF_A_WORKER, ALL_CORES = 10**9, 50, 1000  # of the projection
 REPEATS = 7
+# Workers are called for each of the two steps. Dask is given the tasks, then asked for the sums.
+ROUND_TRIPS = 2
 
 
 @dataclass(frozen=True)
 class Cost:
-    """Seconds. An iteration takes fixed + blocks × block + rows × row / cores + a round trip."""
+    """Seconds. An iteration takes fixed + blocks × block + rows × row / cores + delays."""
 
     fixed: float
     block: float
@@ -105,7 +107,10 @@ def check(name: str, setting: Setting, cost: Cost, path: Path, relays: Sequence[
     for delay in DELAYS[1:] if relays else DELAYS[:1]:
         for relay in relays:
             relay.round_trip_seconds = delay
-        expected, (seconds, _) = cost.seconds(rows.facts.n, n_blocks(rows)) + delay, timed(run)
+        expected, (seconds, _) = (
+            cost.seconds(rows.facts.n, n_blocks(rows)) + ROUND_TRIPS * delay,
+            timed(run),
+        )
         link = duration(delay) if delay else "none"
         error = f"{expected / seconds - 1:+.0%}"
         yield name, f"{rows.facts.n:,}", link, duration(expected), duration(seconds), error

@@ -8,7 +8,6 @@ from rich import progress as bars
 from rich.console import Console
 
 from em_coordinator.cli.running import Messages
-from em_coordinator.data import Dataset
 from em_coordinator.data.opened import Data, LocalData
 from em_coordinator.fitting.fit import Progress
 from em_shared.logs import get_logger
@@ -77,9 +76,8 @@ class Display:
             _log.info(text)
 
 
-def announce(source: Dataset | Data) -> None:
+def announce(data: Data) -> None:
     """Say what was read, before the wait for a fit begins."""
-    data = LocalData.of(source) if isinstance(source, Dataset) else source
     dataset = data.dataset
     rows, columns = data.rows.facts.n, ", ".join(map(repr, dataset.columns))
     _log.info(f"Using {rows:,} rows and {len(dataset.columns)} of the columns: {columns}.")

@@ -153,10 +153,11 @@ def collect(
 
 
 def first_run(reader: Reader, spans: Sequence[Span]) -> tuple[Collection, float]:
-    """A few rows to judge the columns by, and the bytes on disk that they came from."""
+    """A few rows to judge the columns by, and an estimate of all the rows' bytes in memory."""
     done = [0.0]
     runs = collect(reader, spans, None, _FIRST_RUN_BYTES, lambda _, read: done.append(read))
-    return next(runs), done[-1]
+    first = next(runs)
+    return first, first.held_bytes * sum(span.size for span in spans) / max(done[-1], 1)
 
 
 def _batches(
@@ -171,7 +172,7 @@ def _batches(
         [at[name] for name in names] for names in (selection.numbers, selection.texts)
     )
     pieces, (low, high) = table.pieces(Wanted(numbers, texts, span.share)), span.share
-    if not table.seeks:  # What comes before the span is cut into pieces, but not decoded.
+    if table.n_rows is None:  # What comes before the span is cut into pieces, but not decoded.
         begun = takewhile(lambda piece: high == 1 or piece.share_read <= high, pieces)
         pieces = (piece for piece in begun if not low or piece.share_read > low)
     return map_ahead(load, pieces)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.excerpt import Excerpt
 from em_coordinator.data.rows import HeldRows, Rows, gather
+from em_coordinator.data.rows.base import Sliceable
 from em_coordinator.data.rows.picks import Sample
 from em_shared.block import Block
 
@@ -18,10 +19,6 @@ _SAMPLE_ROWS = 100_000
 _SAMPLE_CELLS = 2_000_000
 # A long stretch of rows that were left out is split, as each still gets a line in the results.
 _MOST_SOURCE_ROWS = 1 << 20
-
-
-class Sliceable(Protocol):
-    def __getitem__(self, run: slice, /) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """The ways to read files. The readers load on the first call, as Arrow is slow to import."""
 
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -13,7 +12,7 @@ from em_coordinator.data.files import files_of, stem_of
 from em_coordinator.data.limits import TooLargeError
 from em_coordinator.data.opened import LocalData
 from em_coordinator.data.options import ReadOptions
-from em_coordinator.data.rows.shelf import scratch_errors
+from em_coordinator.data.scratch import scratch_folder
 
 if TYPE_CHECKING:
     from em_coordinator.data.reader import Reader
@@ -78,10 +77,7 @@ def open_data(
         if data is None:
             from em_coordinator.data.spooling import spool
 
-            with scratch_errors():
-                # Windows cannot remove a file while an array still maps it.
-                scratch = tempfile.TemporaryDirectory(prefix="em-", ignore_cleanup_errors=True)
-            folder = Path(stack.enter_context(scratch))
+            folder = stack.enter_context(scratch_folder())
             data = spool(request.name, files, reader, progress, folder, memory_bytes)
         yield data
 

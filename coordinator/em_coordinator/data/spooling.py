@@ -18,16 +18,19 @@ from em_coordinator.data.collecting import Collection, Span, collect, first_run
 from em_coordinator.data.excerpt import Excerpt
 from em_coordinator.data.opened import LocalData, sampled
 from em_coordinator.data.reader import Reader
-from em_coordinator.data.rows.base import scan_runs
+from em_coordinator.data.rereading import Reread, row_counts
+from em_coordinator.data.rows.base import Sliceable, scan_runs
 from em_coordinator.data.rows.disk import DiskRows
 from em_coordinator.data.rows.shelf import Shelf, scratch_errors
 from em_coordinator.data.runs import Report, prepare, settle
+from em_coordinator.data.scratch import room_bytes
 from em_coordinator.data.source import File, open_source
 from em_coordinator.data.survey import Survey
 
 # A run is in memory twice while it is cleaned, beside the pieces that are being decoded.
 _RUNS_IN_MEMORY = 8
 _LARGEST_RUN_BYTES = 32 << 20
+_ROOM_NEEDED = 1.5  # times the rows: also for samples of them, and as their size is an estimate
 
 
 def spool(
@@ -41,6 +44,8 @@ def spool(
     """The data lasts as long as `folder`."""
     spans, total = [*map(Span, files)], sum(file.size for file in files)
     run_bytes = min(memory_bytes / _RUNS_IN_MEMORY, _LARGEST_RUN_BYTES)
+    first, size = first_run(reader, spans)
+    counts = row_counts(files, reader) if size * _ROOM_NEEDED > room_bytes(folder) else None
     spools: list[_Spool] = []
 
     def watch(_: Collection, done: float) -> None:
@@ -51,7 +56,9 @@ def spool(
         if spools:
             shutil.rmtree(spools.pop().folder)
         mapped = _as_it_lies(files, reader, columns) if may_map else None
-        spools.append(target := _Spool(folder / "rows", len(columns), mapped))
+        spools.append(
+            target := _Spool(folder / "rows", len(columns), mapped, copies=not (mapped or counts))
+        )
         reports = []
         for collection in collect(reader, spans, most_bytes=run_bytes, watch=watch):
             excerpt, report = prepare(collection, columns, reader)
@@ -62,13 +69,23 @@ def spool(
                 target.append(excerpt, report.outcome)
         return reports
 
-    survey, accounts = settle(Survey.of(first_run(reader, spans)[0]), read)
+    survey, accounts = settle(Survey.of(first), read)
     account, (done,) = reduce(operator.add, accounts), spools
     codes = {
         role: replace(shelf, recoding=recoding(list(done.classes[role]), account.classes[role]))
         for role, shelf in done.codes.items()
     }
-    rows = DiskRows(done.n, done.cells, done.weights, codes.get("labels"), folder, memory_bytes)
+    columns = survey.columns()
+    cells: Sliceable = done.cells
+    if counts and not done.is_mapped:
+        cells = Reread(files, counts, reader, survey.selection, columns, done.source_rows)
+        note = (
+            f"The temporary folder has no room on disk for {size / 1e6:,.0f} MB of rows, so each "
+            "pass decodes the files again, which is slow. Set TMPDIR to a folder that has."
+        )
+        account = replace(account, notes=(*account.notes, note))
+    labels = codes.get("labels")
+    rows = DiskRows(done.n, len(columns), cells, done.weights, labels, folder, memory_bytes)
     by_class = {role: replace(rows, labels=shelf) for role, shelf in codes.items()}
     return LocalData(
         assemble(name, survey, account, sampled(rows, by_class), reader),
@@ -117,10 +134,10 @@ class _TextShelf:
 class _Spool:
     """The shelves of all that excerpts hold."""
 
-    def __init__(self, folder: Path, p: int, mapped: Shelf | None) -> None:
+    def __init__(self, folder: Path, p: int, mapped: Shelf | None, copies: bool) -> None:
         with scratch_errors():
             folder.mkdir()
-        self.folder, self._copies = folder, mapped is None
+        self.folder, self._copies, self.is_mapped = folder, copies, mapped is not None
         self.n = self._n_source_rows = 0
         self.cells = mapped or Shelf.new(folder, np.float64, (p,))
         self.weights: Shelf | None = None

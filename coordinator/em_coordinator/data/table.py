@@ -27,7 +27,7 @@ class Wanted:
 
     numbers: Sequence[int]
     texts: Sequence[int]
-    share: tuple[float, float] = 0.0, 1.0  # where to begin and end, for a table that `seeks`
+    share: tuple[float, float] = 0.0, 1.0  # where to begin and end, for a table that has `n_rows`
 
     def rows(self, n: int) -> range:
         """Shares that meet give runs that meet."""
@@ -60,7 +60,7 @@ class Table:
     place: str = "row"  # the word for `Batch.places`
     notes: Sequence[str] = ()
     from_cytometer: bool = False
-    seeks: bool = False  # it can begin at any row
+    n_rows: int | None = None  # known to a table that can begin at any row, and to no other
     matrix_at: int | None = None  # the byte from which the file is the table, as C doubles
 
 

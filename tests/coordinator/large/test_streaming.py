@@ -51,6 +51,21 @@ def test_a_streamed_fit_is_the_fit_in_memory(fit, untidy, options):
     assert on_disk[2].equals(held[2])
 
 
+def test_without_room_for_a_copy_the_files_are_decoded_for_each_pass(fit, untidy, monkeypatch):
+    options = untidy, "-g", 2, "--family", "normal", "--weights", "w", "--starts", 2, "--blocks", 3
+    held = fit(*options)
+    monkeypatch.setattr("em_coordinator.data.spooling.room_bytes", lambda _: 0)
+    on_disk = fit(*options, "--memory", "1kB")
+    assert on_disk[0]["components"] == held[0]["components"]
+    assert on_disk[1].equals(held[1])
+    with streamed(untidy) as data:
+        whole = read_dataset([untidy], ReadOptions()).rows
+        for start, stop in (0, 1), (5, 690), (600, 1100), (1100, len(whole)):
+            np.testing.assert_array_equal(data.rows.read(start, stop).rows, whole[start:stop])
+        assert "Set TMPDIR" in " ".join(data.dataset.notes)
+        assert sum(f.stat().st_size for f in data.rows.folder.rglob("*")) < whole.nbytes / 2
+
+
 def test_a_folder_is_read_in_natural_order_with_its_keys(untidy):
     dataset = read_dataset([untidy], ReadOptions(keep=("id", "site"), exclude=("w",)))
     assert (dataset.name, dataset.columns) == ("untidy", ("x", "y", "z"))
@@ -126,6 +141,7 @@ def test_a_late_fault_is_named(tmp_path, cell, problem):
 
 def test_standard_input_is_converted_and_nothing_is_left(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
     text = "x,y\n" + "".join(f"{i / 4},{i % 7 / 2}\n" for i in range(100))
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
     with streamed("-") as data:

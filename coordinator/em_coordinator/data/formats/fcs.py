@@ -68,4 +68,4 @@ def open_fcs(source: Source, options: ReadOptions) -> Table:
                 raise damaged(source.label, f"it holds {present:,} of its {n:,} events")
             yield Piece(partial(batch, data, rows, wanted), rows.stop / n)
 
-    return Table(columns, pieces, "event", notes, from_cytometer=True, seeks=True)
+    return Table(columns, pieces, "event", notes, from_cytometer=True, n_rows=n)

@@ -66,7 +66,7 @@ def open_npy(source: Source) -> Table:
             yield Piece(partial(_batch, cells, rows, wanted), rows.stop / n)
 
     is_plain = dtype == np.float64 and not by_column and source.stream is source.stored
-    return Table(columns, pieces, seeks=True, matrix_at=start if is_plain else None)
+    return Table(columns, pieces, n_rows=n, matrix_at=start if is_plain else None)
 
 
 def _header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

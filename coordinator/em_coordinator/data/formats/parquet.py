@@ -55,7 +55,7 @@ def open_parquet(source: Source, options: ReadOptions) -> Table:
             for cells, rows in _batches(file, names, wanted.rows(n := file.metadata.num_rows)):
                 yield Piece(partial(batch, cells, counted_from_one(rows), wanted), rows.stop / n)
 
-    return Table(columns, pieces, seeks=True)
+    return Table(columns, pieces, n_rows=file.metadata.num_rows)
 
 
 def _batches(

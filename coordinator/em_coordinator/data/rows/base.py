@@ -20,6 +20,12 @@ Pick = Callable[[Block], Integers]
 _SCAN_CELLS = 1 << 20
 
 
+class Sliceable(Protocol):
+    """An array, or something that gives a run of one on demand."""
+
+    def __getitem__(self, run: slice, /) -> Any: ...
+
+
 @dataclass(frozen=True)
 class Facts:
     """Totals over rows, which add."""

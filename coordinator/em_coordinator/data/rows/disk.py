@@ -9,8 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from em_coordinator.data.rows.base import DeferredBlock, Facts, Pick, Result, picked, scan_runs
+from em_coordinator.data.rows.base import (
+    DeferredBlock,
+    Facts,
+    Pick,
+    Result,
+    Sliceable,
+    picked,
+    scan_runs,
+)
 from em_coordinator.data.rows.shelf import Shelf
+from em_shared.arrays import Array
 from em_shared.block import Block, Patterns
 from em_shared.errors import InputError
 
@@ -21,7 +30,8 @@ _USUAL_BLOCK_BYTES = 32 << 20
 @dataclass(frozen=True, eq=False)
 class DiskRows:
     n: int
-    cells: Shelf
+    p: int
+    cells: Sliceable
     weights: Shelf | None
     labels: Shelf | None
     folder: Path  # for subsets; whoever made it removes it
@@ -36,10 +46,10 @@ class DiskRows:
         return reduce(operator.add, self.scan(Facts.of))
 
     def scan(self, function: Callable[[Block], Result]) -> Iterator[Result]:
-        return (function(self.read(*run)) for run in scan_runs(self.n, *self.cells.tail))
+        return (function(self.read(*run)) for run in scan_runs(self.n, self.p))
 
     def subset(self, pick: Pick) -> "DiskRows":
-        cells = Shelf.new(self.folder, np.float64, self.cells.tail)
+        cells = Shelf.new(self.folder, np.float64, (self.p,))
         weights = self.weights and Shelf.new(self.folder, np.float64)
         labels = self.labels and Shelf.new(self.folder, np.int64)
         n = 0
@@ -48,11 +58,11 @@ class DiskRows:
             for shelf, values in (cells, part.rows), (weights, part.weights), (labels, part.labels):
                 if shelf is not None and values is not None:
                     shelf.append(values)
-        return DiskRows(n, cells, weights, labels, self.folder, self.memory_bytes)
+        return DiskRows(n, self.p, cells, weights, labels, self.folder, self.memory_bytes)
 
     def blocks(self, edges: Sequence[int], insist: bool) -> list[Block]:
         blocks: list[Block] = [_DiskBlock(self, *run) for run in pairwise(edges)]
-        largest = 8 * self.facts.p * max(map(len, blocks))
+        largest = 8 * self.p * max(map(len, blocks))
         if insist and largest > max(self.memory_bytes, _USUAL_BLOCK_BYTES):
             raise InputError(
                 f"--blocks makes blocks of {largest / 1e6:,.0f} MB, more than --memory allows. "
@@ -69,6 +79,12 @@ class _DiskBlock(DeferredBlock):
 
     def load(self) -> Block:
         return self._source.read(self.first_row, self.first_row + len(self))
+
+    @property
+    def weights(self) -> Array | None:
+        """They are asked for on their own, and the cells may be costly to read."""
+        shelf = self._source.weights
+        return shelf[self.first_row : self.first_row + len(self)] if shelf else None
 
     @property
     def patterns(self) -> tuple[Patterns, ...] | None:

@@ -35,9 +35,8 @@ _RESULTS_AT_ONCE = 8
 def read_on_workers(
     scheduler: Scheduler, name: str, files: Sequence[File], reader: Reader
 ) -> RemoteData:
-    first, expansion = scheduler.compute([task("probe", partial(_probe, reader, files))])[0]
-    size, slots = expansion * sum(file.size for file in files), scheduler.slots
-    count = slots * math.ceil(size / PARTITION_BYTES / slots)
+    first, size = scheduler.compute([task("probe", partial(_probe, reader, files))])[0]
+    count = scheduler.slots * math.ceil(size / PARTITION_BYTES / scheduler.slots)
     shares = _shares(files, max(1, min(count, math.floor(size / _LEAST_PARTITION_BYTES))))
     parts: list[Delayed] = []
 
@@ -79,10 +78,10 @@ def _shares(files: Sequence[File], count: int) -> list[list[Span]]:
 
 
 def _probe(reader: Reader, files: Sequence[File]) -> tuple[Survey, float]:
-    """A survey of the first rows, and their bytes in memory for each byte on disk."""
+    """A survey of the first rows, and an estimate of all the rows' bytes in memory."""
     _check_visible(files[0])
-    collection, stored_bytes = first_run(reader, [*map(Span, files)])
-    return Survey.of(collection), collection.held_bytes / max(stored_bytes, 1)
+    collection, size = first_run(reader, [*map(Span, files)])
+    return Survey.of(collection), size
 
 
 def _read(
