@@ -80,7 +80,8 @@ def machine(*packages: str) -> str:
         except PackageNotFoundError:
             continue
     memory = psutil.virtual_memory().total / 2**30
-    return f"{name}, {len(cores())} cores, {memory:.0f} GiB, {platform.system()}; {', '.join(versions)}."
+    hardware = f"{name}, {len(cores())} cores, {memory:.0f} GiB, {platform.system()}"
+    return f"{hardware}; {', '.join(versions)}."
 
 
 def publish(path: str | Path, name: str, markdown: str) -> None:

@@ -78,6 +78,7 @@ class Constraints:
     family: Family
     covariance: Covariance = Covariance.FULL
     fixed: frozenset[Parameter] = frozenset()
+    sigma_share: float = 0.0  # hold sigma above this share of omega, if the usual bound is lower
 
     def frees(self, parameter: Parameter) -> bool:
         """Whether the fit estimates this parameter."""

@@ -7,8 +7,6 @@ user sets the burn-in, the leaders run on in a final.
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.blocks import Shape
 from em_coordinator.fitting.options import FitOptions
@@ -17,10 +15,9 @@ from em_shared.block import Block
 from em_shared.errors import NoFitError
 from em_shared.steps.jobs import Entrant, Finish, Lattice, Start
 
-_SAMPLE_ROWS = 10_000  # a cluster of 0.5% still has 50
-_SAMPLED_SAMPLE_ROWS = 2_000  # where each row needs a sampled integral
-_ROWS_PER_COLUMN = 10
 _BURN_IN = 15
+# Without skewness a start settles within some dozens of iterations, and the best may bloom late.
+_SYMMETRIC_BURN_IN = 60
 # With many skew directions, a long burn-in ranks starts by their luck in overfitting. These starts
 # arrive with refined partitions, and have no final.
 _SAMPLED_BURN_IN = 4
@@ -34,19 +31,6 @@ _LEAST_STARTS, _MOST_STARTS = 10, 44
 _SINGLE_COMPONENT_STARTS = 6
 
 
-def race_sample(data: Block, shape: Shape, seed: int) -> Block:
-    """The rows that the starts run on: all of them, or a draw from the whole when n is large."""
-    size = _SAMPLED_SAMPLE_ROWS if shape.sampled else _SAMPLE_ROWS
-    size = max(size, _ROWS_PER_COLUMN * shape.g * shape.p)
-    if len(data) <= size:
-        return data
-    chosen = np.random.default_rng(seed).choice(len(data), size, replace=False)
-    if data.labels is not None:  # A few known rows must not be lost among many unknown ones.
-        known = (np.flatnonzero(data.labels == k)[: size // shape.g] for k in range(shape.g))
-        chosen = np.concatenate([chosen, *known])
-    return data.take(np.unique(chosen))
-
-
 def run_race(
     executor: Executor,
     sample: Block,
@@ -56,7 +40,7 @@ def run_race(
     lattice: Lattice,
 ) -> list[Finish]:
     """Every start's finish, in the order of their numbers."""
-    usual = _SAMPLED_BURN_IN if shape.sampled else _BURN_IN
+    usual = _SAMPLED_BURN_IN if shape.sampled else _BURN_IN if shape.q else _SYMMETRIC_BURN_IN
     burn_in = usual if options.burn_in is None else options.burn_in
     job = Start(
         sample,
@@ -73,7 +57,7 @@ def run_race(
     entrants = [Entrant(number) for number in range(starts)]
     entrants += [Entrant(starts + i, each.nudged) for i, each in enumerate(options.contained)]
     finishes = executor.map(job, entrants)
-    if options.burn_in is None and not shape.sampled and len(finalists := _finalists(finishes)) > 1:
+    if options.burn_in is None and not shape.sampled and (finalists := _finalists(finishes)):
         entrants = [Entrant(number, finishes[number].mixture) for number in finalists]
         final = executor.map(replace(job, burn_in=_FINAL_BURN_IN), entrants)
         for number, finish in zip(finalists, final, strict=True):

@@ -58,7 +58,7 @@ def from_vector(vector: Array, like: Mixture, constraints: Constraints) -> Mixtu
             root = root[:, :1, :1] * np.eye(p)
         sigma = symmetrised(root @ root.mT)
         if q:
-            sigma += bounds.lift(sigma, delta, constraints.covariance)
+            sigma += bounds.lift(sigma, delta, constraints)
     if frees(Parameter.NU):
         nu = 1 / np.clip(table[:, -1], 1 / bounds.NU_MAX, 1 / bounds.NU_MIN)
     return Mixture(weights, mu, sigma, delta, nu)

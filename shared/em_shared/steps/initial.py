@@ -53,7 +53,7 @@ def from_partition(
     scatter = (covariances - _VARIANCE_U * delta @ delta.mT) * counts[:, None, None]
     sigma = best_sigma((scatter + scatter.mT) / 2, counts, constraints.covariance)
     if q and constraints.covariance is not Covariance.FULL:
-        sigma += bounds.lift(sigma, delta, constraints.covariance)
+        sigma += bounds.lift(sigma, delta, constraints)
     mu = means - _MEAN_U * delta.sum(axis=2)
     return Mixture(counts / counts.sum(), mu, sigma, delta, np.full(g, nu or START_NU))
 

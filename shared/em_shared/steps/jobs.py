@@ -144,6 +144,11 @@ class Start:
     accelerate: bool
     lattice: Lattice  # its seed also seeds the partitions
 
+    @cached_property
+    def finishes(self) -> dict[object, Finish]:
+        """The burn-ins already run, by their first parameters."""
+        return {}
+
     def __call__(self, entrant: Entrant, /) -> Finish:
         from em_shared.steps.burn_in import run_start
 

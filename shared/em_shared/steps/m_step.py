@@ -53,7 +53,7 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
     if not constraints.frees(Parameter.SIGMA):
         return change, old.sigma
     sigma = _definite(best_sigma(fit.scatter_after(change), fit.counts, form), old)
-    if old.q == 0 or not (extra := bounds.lift(sigma, old.delta + change, form)).any():
+    if old.q == 0 or not (extra := bounds.lift(sigma, old.delta + change, constraints)).any():
         return change, sigma
 
     # On the bound, its Lagrange multiplier pulls delta back. Off it, `extra` is 0 and the
@@ -62,11 +62,12 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
     inverse_root = lower_inverse(cholesky(sigma + extra))
     pull = extra @ inverse_root.mT @ (inverse_root @ (old.delta + change))
     change = change_for(
-        fit.cross - pull * (fit.counts / bounds.strength_limit(old.q))[:, None, None]
+        fit.cross
+        - pull * (fit.counts / bounds.strength_limit(old.q, constraints.sigma_share))[:, None, None]
     )
     scatter = fit.scatter_after(change)
     sigma = _definite(best_sigma(scatter, fit.counts, form), old)
-    sigma = sigma + bounds.lift(sigma, old.delta + change, form)
+    sigma = sigma + bounds.lift(sigma, old.delta + change, constraints)
 
     # That is not exact, and a given start may lie beyond the bound. ℓ must not fall.
     before = _objective(old.sigma_whitening, fit.scatter, fit.counts, form)
@@ -74,7 +75,7 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
     if not (worse := (active & (after < before))[:, None, None]).any():
         return change, sigma
     held = best_sigma(fit.scatter_after(0 * change), fit.counts, form)
-    held = held + bounds.lift(held, old.delta, form)
+    held = held + bounds.lift(held, old.delta, constraints)
     helps = _objective(lower_inverse(cholesky(held)), fit.scatter, fit.counts, form) > before
     held = np.where(helps[:, None, None], held, old.sigma)
     return np.where(worse, 0.0, change), np.where(worse, held, sigma)

@@ -31,7 +31,21 @@ def partition(rows: Array, g: int, number: int, rng: np.random.Generator) -> Int
     spread = rows.std(axis=0)
     standard = (rows - rows.mean(axis=0)) / np.where(spread > 0, spread, 1)
     method, sphere = _KINDS[number % len(_KINDS)]
-    return method(_sphered(standard) if sphere else standard, g, rng).astype(np.int64)
+    clusters = method(_sphered(standard) if sphere else standard, g, rng)
+    # Numbered by first appearance, so that equal partitions are equal arrays.
+    _, firsts, dense = np.unique(clusters, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[dense].astype(np.int64)
+
+
+def regrouped(rows: Array, log_joint: Array, rng: np.random.Generator) -> Integers:
+    """The partition in which one component's rows go elsewhere, and another's are cut in two."""
+    g = log_joint.shape[1]
+    dissolved = rng.integers(g)
+    clusters = np.where(np.arange(g) == dissolved, -np.inf, log_joint).argmax(axis=1)
+    members = np.flatnonzero(clusters == rng.choice(clusters))
+    halves = partition(rows[members], 2, int(rng.integers(2)), rng)
+    clusters[members[halves == 1]] = dissolved
+    return np.asarray(clusters)
 
 
 def agreeing_with_labels(clusters: Integers, block: Block, g: int) -> Integers:

@@ -73,7 +73,7 @@ def check_score(job: Score) -> None:
 
 
 def check_m_step(job: MStep) -> None:
-    _check_nu(job.constraints.family.nu)
+    _check_constraints(job.constraints)
     _positive("total_count", job.total_count)
 
 
@@ -84,7 +84,7 @@ def check_start(job: Start) -> None:
     check_labels(job.sample, job.g)
     _check_lattice(job.lattice)
     _check_nu(job.nu)
-    _check_nu(job.constraints.family.nu)
+    _check_constraints(job.constraints)
     check_within("burn_in", job.burn_in, 0, limits.MAX_BURN_IN)
     _finite_array("resolution", job.resolution, (p,))
     _positive("resolution", job.resolution.min())
@@ -193,6 +193,12 @@ def _check_dimensions(g: int, p: int, q: int) -> None:
     check_within("g", g, 1, limits.MAX_COMPONENTS)
     check_within("p", p, 1, limits.MAX_COLUMNS)
     check_within("q", q, 0, MAX_SKEW_RANK)
+
+
+def _check_constraints(constraints: Constraints) -> None:
+    _check_nu(constraints.family.nu)
+    if not 0 <= constraints.sigma_share <= 0.5:
+        raise InputError(f"sigma_share is {constraints.sigma_share}. Give 0 to 0.5.")
 
 
 def _check_skew_rank(constraints: Constraints, p: int, q: int) -> None:

@@ -283,8 +283,11 @@ class Constraints(_message.Message):
     FAMILY_FIELD_NUMBER: _builtins.int
     COVARIANCE_FIELD_NUMBER: _builtins.int
     FIXED_FIELD_NUMBER: _builtins.int
+    SIGMA_SHARE_FIELD_NUMBER: _builtins.int
     covariance: _builtins.str
     """The form of sigma: full, tied, diag or spherical."""
+    sigma_share: _builtins.float
+    """Hold sigma above this share of omega, if the usual bound is lower. From 0 to 0.5."""
     @_builtins.property
     def family(self) -> Global___Family: ...
     @_builtins.property
@@ -297,10 +300,11 @@ class Constraints(_message.Message):
         family: Global___Family | None = ...,
         covariance: _builtins.str = ...,
         fixed: _abc.Iterable[_builtins.str] | None = ...,
+        sigma_share: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["family", b"family"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariance", b"covariance", "family", b"family", "fixed", b"fixed"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariance", b"covariance", "family", b"family", "fixed", b"fixed", "sigma_share", b"sigma_share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
