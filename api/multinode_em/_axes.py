@@ -13,7 +13,8 @@ _LEGEND_ROWS = 7
 _LITERAL = {"parse_math": False, "usetex": False}
 
 
-def draw(chart: Chart, ax: Axes | None, legend: bool = True) -> Axes:
+def draw(chart: Chart, ax: Axes | None, legend: Axes | bool = True) -> Axes:
+    """The legend may go on other axes."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -29,7 +30,9 @@ def draw(chart: Chart, ax: Axes | None, legend: bool = True) -> Axes:
     }
     if legend and keys:
         columns = 1 + (len(keys) - 1) // _LEGEND_ROWS
-        box = ax.legend(keys.values(), keys, fontsize="small", ncols=columns)
+        box = (ax if legend is True else legend).legend(
+            keys.values(), keys, fontsize="small", ncols=columns
+        )
         for text in box.get_texts():
             text.set(**_LITERAL)
     return ax

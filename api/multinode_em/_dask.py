@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from em_coordinator.data import Missing
-from em_coordinator.fitting.search import Interrupted, Selection
+from em_coordinator.fitting.search import Selection
 from em_coordinator.results.record import model_of
 from em_shared.errors import InputError
 from em_shared.mixture import Mixture
 from multinode_em import _start
-from multinode_em._fitting import Outcome
+from multinode_em._fitting import Outcome, outcome_of
 from multinode_em._inputs import check_columns, check_values, default_names
 from multinode_em._running import watcher_of
 from multinode_em._scoring import Answers, Question
@@ -43,16 +43,10 @@ def fit_collection(
     start = None if earlier is None else _start.in_order(earlier, columns)
     search = search_of(estimator, start, None, None)
 
-    def outcome(selection: Selection) -> Outcome:
-        return Outcome.of(selection, partial(model_of, columns=columns), None)
+    def select() -> Selection:
+        return select_collection(X, search, watcher_of(estimator), sample_weight, labels)[0]
 
-    try:
-        selection, _ = select_collection(X, search, watcher_of(estimator), sample_weight, labels)
-    except Interrupted as stop:
-        if stop.selection is not None:
-            estimator._adopt(outcome(stop.selection))
-        raise KeyboardInterrupt from None
-    return outcome(selection)
+    return outcome_of(estimator, select, partial(model_of, columns=columns), named)
 
 
 def lazily(estimator: "FiniteMixture", question: Question, X: Any) -> Any:

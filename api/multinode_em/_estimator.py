@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from em_coordinator.fitting.options import FitOptions
 from em_coordinator.fitting.stopping import StopReason
 from em_coordinator.results.atomic import atomic_file
-from em_coordinator.results.model_file import Model, read_model, to_json
+from em_coordinator.results.model_file import read_model, to_json
 from em_shared.arrays import Array, Integers
 from em_shared.errors import InputError
 from em_shared.families import Skew
@@ -23,7 +24,7 @@ from em_shared.sampling import draw
 from multinode_em import _dask, _scoring
 from multinode_em._attributes import FittedAttributes
 from multinode_em._fitting import Outcome, fit_rows
-from multinode_em._inputs import is_dask, rows_of, set_columns, weights_of
+from multinode_em._inputs import are_own, is_dask, rows_of, set_columns, weights_of
 from multinode_em._running import threads_of
 from multinode_em._summary import summary_of
 from multinode_em._table import FileName
@@ -196,9 +197,10 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
                 self._adopt(fit(self, X, sample_weight, labels, init_labels))
         finally:
             if self.__sklearn_is_fitted__():  # a failed fit leaves the earlier one whole
-                set_columns(self, self._model.columns)
+                self._adopt(self._outcome)
         if self.stop_reason_ == StopReason.COLLAPSED:
-            warnings.warn(self.warnings_[0], ConvergenceWarning, stacklevel=2)
+            message = f"{self.warnings_[0]} Or set reg_covar, to allow flat clusters."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         elif not self.converged_ and self.max_iter:
             message = f"The fit had not converged after {self.n_iter_} iterations. "
             warnings.warn(message + "Raise max_iter or tol.", ConvergenceWarning, stacklevel=2)
@@ -275,7 +277,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         return [
             record
             | {"failure": as_python(record["failure"])}
-            | {"model": model and self._holding(model, self._fitted.classes)}
+            | {"model": model and self._holding(replace(self._fitted, model=model, candidates=()))}
             for record, model in zip(records, models, strict=True)
         ]
 
@@ -304,22 +306,24 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     @classmethod
     def load(cls, path: FileName) -> Self:
         """The fitted estimator of a model.json."""
-        return cls._holding(read_model(Path(path)), None)
+        model = read_model(Path(path))
+        return cls._holding(Outcome(model, are_own(model.columns)))
 
     @classmethod
-    def _holding(cls, model: Model, classes: NDArray[Any] | None) -> Self:
+    def _holding(cls, outcome: Outcome) -> Self:
+        model = outcome.model
         estimator = cls(
             model.mixture.g,
             family=model.family.name,
             covariance_type=model.fit.get("covariance", "full"),
             skew_rank=model.mixture.q if model.family.skew is Skew.FREE else None,
         )
-        estimator._adopt(Outcome(model, classes))
+        estimator._adopt(outcome)
         return estimator
 
     def _adopt(self, outcome: Outcome) -> None:
         self._outcome = outcome
-        set_columns(self, outcome.model.columns)
+        set_columns(self, outcome.model.columns, outcome.named)
 
     def _answer(self, question: _scoring.Question, X: Any) -> Any:
         mixture = self._model.mixture

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,18 +32,9 @@ if TYPE_CHECKING:
 @dataclass(frozen=True, eq=False)
 class Outcome:
     model: Model
+    named: bool  # whether X had names of its own
     classes: NDArray[Any] | None = None  # as the caller wrote them; the model has them as text
     candidates: tuple[Model | None, ...] = ()  # one for each of the record's candidates
-
-    @staticmethod
-    def of(
-        selection: Selection, as_model: Callable[[Selection], Model], classes: NDArray[Any] | None
-    ) -> "Outcome":
-        alone = tuple(
-            as_model(replace(selection, candidates=(each,), chosen=0)) if each.fit else None
-            for each in selection.candidates
-        )
-        return Outcome(as_model(selection), classes, alone if len(alone) > 1 else ())
 
 
 def fit_rows(
@@ -52,7 +44,6 @@ def fit_rows(
     labels: ArrayLike | None,
     init_labels: ArrayLike | None,
 ) -> Outcome:
-    """After an interrupt, the estimator holds the best model so far."""
     earlier, missing = (
         _start.earlier_model(estimator),
         member("missing", estimator.missing, Missing),
@@ -75,7 +66,7 @@ def fit_rows(
 
     start = None if earlier is None else _start.in_order(earlier, columns)
     if estimator.warm_start and estimator.__sklearn_is_fitted__():
-        first = None
+        first = None  # it started the first fit only
     search = search_of(estimator, start, classes, first, fixing=not _start.has_parts(estimator))
     if start is None or search.base.max_iter:
         _check_enough(n_rows, search)
@@ -84,25 +75,62 @@ def fit_rows(
             start = _start.from_parts(estimator, data, _only_candidate(search))
         search = search_of(estimator, start, classes, first)
 
+    names = None if classes is None else classes.names
+    as_model = partial(model_of, columns=columns, preprocessing=preprocessing, classes=names)
+    named = hasattr(estimator, "feature_names_in_")
+    values = None if known is None else known.values
+    return outcome_of(
+        estimator, partial(_select, estimator, data, columns, search), as_model, named, values
+    )
+
+
+def outcome_of(
+    estimator: "FiniteMixture",
+    select: Callable[[], Selection],
+    as_model: Callable[[Selection], Model],
+    named: bool,
+    classes: NDArray[Any] | None = None,
+) -> Outcome:
+    """After an interrupt, the estimator holds the best model so far."""
+
     def outcome(selection: Selection) -> Outcome:
-        def as_model(each: Selection) -> Model:
-            model = model_of(each, columns, preprocessing, classes.names if classes else None)
-            return replace(model, fit=model.fit | {"n_rows": n_rows})  # not its blurred copies
+        alone = tuple(
+            as_model(replace(selection, candidates=(each,), chosen=0)) if each.fit else None
+            for each in selection.candidates
+        )
+        return Outcome(as_model(selection), named, classes, alone if len(alone) > 1 else ())
 
-        return Outcome.of(selection, as_model, None if known is None else known.values)
+    try:
+        return outcome(select())
+    except Interrupted as stop:
+        if stop.selection is not None:
+            estimator._adopt(outcome(stop.selection))
+        raise KeyboardInterrupt from None
 
-    variance, watch = _variance(estimator, data, columns, search), watcher_of(estimator)
+
+def _select(
+    estimator: "FiniteMixture", data: Block, columns: tuple[str, ...], search: Search
+) -> Selection:
+    variance, watch = estimator.reg_covar, watcher_of(estimator)
+    if variance is not None and math.isinf(real("reg_covar", variance, 0)):
+        raise InputError("reg_covar is inf. Give a small variance, such as 1e-6.")
+    cause = _blur.flatness(data, columns, search) if variance is None else ""
     with runner_of(estimator) as run:
-        fitted, search = _blur.blurred(data, search, variance) if variance else (data, search)
-        try:
-            selection = run(fitted, columns, search, watch)
-        except Interrupted as stop:
-            if stop.selection is not None:
-                estimator._adopt(outcome(stop.selection))
-            raise KeyboardInterrupt from None
-        if variance:
-            selection = _blur.evaluated_again(selection, lambda s: run(data, columns, s, None))
-    return outcome(selection)
+        if not variance and not cause:
+            selection = run(data, columns, search, watch)
+            if variance == 0 or not _blur.lost_to_ties(selection):
+                return selection
+            cause = "Some clusters have too few rows to vary in every direction."
+        variance = variance or _blur.FALLBACK_VARIANCE
+        selection = _blur.select_blurred(run, data, columns, search, watch, variance)
+    if cause:
+        warnings.warn(
+            f"The fit used reg_covar={variance:g}, on which its log-likelihood depends. Set "
+            f"reg_covar to silence this, or mend the cause: {with_parameters(cause)}",
+            _blur.FlatDataWarning,
+            stacklevel=5,  # the caller of `fit`
+        )
+    return selection
 
 
 def _check_enough(n_rows: int, search: Search) -> None:
@@ -121,21 +149,3 @@ def _only_candidate(search: Search) -> FitOptions:
             "Give one n_components, family and covariance_type."
         )
     return search.at(search.components[0])[0]
-
-
-def _variance(
-    estimator: "FiniteMixture", data: Block, columns: tuple[str, ...], search: Search
-) -> float:
-    if estimator.reg_covar is not None:
-        if math.isinf(variance := real("reg_covar", estimator.reg_covar, 0)):
-            raise InputError("reg_covar is inf. Give a small variance, such as 1e-6.")
-        return variance
-    if not (cause := _blur.flatness(data, columns, search)):
-        return 0.0
-    warnings.warn(
-        f"{with_parameters(cause)} The fit goes on with reg_covar={_blur.FALLBACK_VARIANCE:g}, "
-        "on which its log-likelihood then depends. Set reg_covar to silence this.",
-        _blur.FlatDataWarning,
-        stacklevel=4,
-    )
-    return _blur.FALLBACK_VARIANCE

@@ -27,16 +27,22 @@ def default_names(p: int) -> tuple[str, ...]:
     return tuple(f"V{j + 1}" for j in range(p))
 
 
+def are_own(names: Sequence[str]) -> bool:
+    return tuple(names) != default_names(len(names))
+
+
 def rows_of(estimator: Any, X: Any, fitting: bool) -> Array:
     """With `fitting`, the estimator takes X's width and names. Otherwise they must be its own."""
     rules = {"dtype": np.float64, "order": "C", "ensure_all_finite": "allow-nan"}
     if isinstance(X, Table):
         rows = X.rows
         if fitting:
-            set_columns(estimator, X.columns)
+            set_columns(estimator, X.columns, are_own(X.columns))
         else:
             check_columns(estimator, X.columns, len(X.columns))
     else:
+        if isinstance(X, np.ma.MaskedArray):  # scikit-learn would read through the mask
+            X = np.where(X.mask, np.nan, X.data)
         try:
             rows = validate_data(
                 estimator, X, reset=fitting, ensure_min_samples=1 + fitting, **rules
@@ -61,12 +67,12 @@ def check_values(rows: Array) -> None:
         )
 
 
-def set_columns(estimator: Any, names: Sequence[str]) -> None:
+def set_columns(estimator: Any, names: Sequence[str], named: bool) -> None:
     estimator.n_features_in_ = len(names)
-    if tuple(names) == default_names(len(names)):
-        vars(estimator).pop("feature_names_in_", None)
-    else:
+    if named:
         estimator.feature_names_in_ = np.array(names, dtype=object)
+    else:
+        vars(estimator).pop("feature_names_in_", None)
 
 
 def check_columns(estimator: Any, names: Sequence[object] | None, p: int) -> None:

@@ -15,8 +15,8 @@ from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.families import Constraints, Covariance
 from em_shared.mixture import Mixture
-from multinode_em._inputs import default_names
-from multinode_em._values import numbers, positive_definite
+from multinode_em._inputs import are_own
+from multinode_em._values import listed, numbers, positive_definite
 
 if TYPE_CHECKING:
     from multinode_em._estimator import FiniteMixture
@@ -26,6 +26,12 @@ def earlier_model(estimator: "FiniteMixture") -> Model | None:
     """The model of `warm_start` or of `init`."""
     init = estimator.init
     if estimator.warm_start and estimator.__sklearn_is_fitted__():
+        lists = estimator.n_components, estimator.family, estimator.covariance_type
+        if any(len(listed(each)) > 1 for each in lists):
+            raise InputError(
+                "warm_start goes on with one model. Give one n_components, family and "
+                "covariance_type, such as those that were chosen."
+            )
         return estimator._model
     if init is None:
         return None
@@ -43,7 +49,7 @@ def earlier_model(estimator: "FiniteMixture") -> Model | None:
 
 def in_order(model: Model, columns: Sequence[str]) -> Mixture:
     """The model's mixture over these columns, matched by name if both sides have names."""
-    if any(tuple(names) == default_names(len(names)) for names in (columns, model.columns)):
+    if not (are_own(columns) and are_own(model.columns)):
         return model.mixture
     if sorted(columns) != sorted(model.columns):
         raise InputError(

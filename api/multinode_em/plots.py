@@ -79,7 +79,8 @@ def pairs(
             raise InputError(f"ax has shape {grid.shape}. Give {side} × {side} axes.")
         for (i, j), panel in np.ndenumerate(grid):
             if i == j:
-                draw(data_charts.marginal_chart(scene, chosen[i]), panel, legend=i == 0)
+                legend = grid[0, -1] if i == 0 else False  # in a panel that is otherwise empty
+                draw(data_charts.marginal_chart(scene, chosen[i]), panel, legend)
             elif j < i:
                 draw(data_charts.pair_chart(scene, chosen[j], chosen[i]), panel, legend=False)
             else:

@@ -90,13 +90,34 @@ def test_reg_covar_adds_to_the_diagonal(iris, form):
 
 def test_flat_rows_are_fitted_with_a_warning_or_refused(faithful):
     X = np.column_stack([faithful, np.ones(272), faithful.sum(axis=1)])
-    with pytest.warns(FlatDataWarning, match="V3.*reg_covar=1e-06") as caught:
+    with pytest.warns(FlatDataWarning, match="reg_covar=1e-06.*V3") as caught:
         model = FiniteMixture(2, family="normal").fit(X)
     assert caught[0].filename == __file__
     plain = FiniteMixture(2, family="normal").fit_predict(faithful)
     assert adjusted_rand_score(model.predict(X), plain) == 1
     with pytest.raises(InputError, match="nothing to fit in 'V3'"):
         FiniteMixture(2, family="normal", reg_covar=0).fit(X)
+
+
+def test_gaussian_mixtures_own_example():
+    X = np.array([[1, 2], [1, 4], [1, 0], [10, 2], [10, 4], [10, 0]])
+    with pytest.warns(FlatDataWarning, match="too few rows"):
+        model = FiniteMixture(2, family="normal", random_state=0).fit(X)
+    assert_allclose(model.means_[model.predict([[0, 0], [12, 3]])], [[1, 2], [10, 2]])
+
+
+def test_reg_covar_allows_a_small_cluster_of_tied_rows(faithful):
+    X = np.vstack([faithful[faithful[:, 0] > 3], [[1.0, 40.0]] * 3])
+    model = FiniteMixture(2, family="normal", reg_covar=1e-4, n_init=2).fit(X)
+    assert model.converged_
+    assert_allclose(model.means_[1], [1, 40])
+    # The copies lose about p/2 for each tied row, and next to nothing elsewhere.
+    assert model.trace_[-1] == pytest.approx(model.log_likelihood_ - 3, abs=1.5)
+
+
+def test_reg_covar_too_small_for_the_units(faithful):
+    with pytest.raises(InputError, match=r"collinear.*raise reg_covar"):
+        FiniteMixture(family="normal").fit(1e6 * faithful[:, [0, 0]])
 
 
 def test_pipelines_and_grid_searches(faithful):
@@ -129,6 +150,16 @@ def test_tables_keep_their_names_and_holes(faithful, table):
     assert list(model.feature_names_in_) == ["a", "b"]
     with pytest.raises(InputError, match="feature names"):
         model.predict(table({"b": rows[:, 1], "a": rows[:, 0]}))
+
+
+def test_a_mask_is_a_hole():
+    X = np.ma.masked_equal([[1.0], [2.0], [999.0], [6.0]], 999)
+    assert_allclose(FiniteMixture(family="normal").fit(X).means_, [[3]])
+
+
+def test_a_frame_may_have_the_default_names(faithful):
+    frame = pd.DataFrame(faithful, columns=["V1", "V2"])
+    assert list(FiniteMixture(family="normal").fit(frame).feature_names_in_) == ["V1", "V2"]
 
 
 def test_not_converging_is_a_warning(faithful):

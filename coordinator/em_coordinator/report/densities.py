@@ -16,7 +16,7 @@ from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK, Lattice, Piece, Score
 CONTOUR_SHARES = 0.5, 0.9
 _DRAWS = 1500  # they place a contour to about 1% of the component's mass
 _RAYS = 72
-_ROUNDS, _CUTS = 3, 5  # of the search along a ray, which ends within 1/125 of its length
+_ROUNDS, _CUTS = 4, 4  # of the search along a ray, which ends within 1/256 of its length
 _CONTOUR_POINTS = 32
 
 

@@ -1,9 +1,12 @@
 """The parts of the page that show the parameters, and how they were found."""
 
+import math
 import platform
 from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from xml.etree.ElementTree import Element
+
+import numpy as np
 
 from em_coordinator.report.chart import Chart
 from em_coordinator.report.data_sections import cluster_key
@@ -18,7 +21,7 @@ from em_coordinator.report.record_charts import (
 )
 from em_coordinator.report.scene import Scene
 from em_coordinator.report.svg import legend, picture
-from em_shared.arrays import Array
+from em_shared.arrays import Array, diagonals
 
 _MATRIX_CELLS = 40_000  # of all components: about 1 MB of the page
 _FLAT_TRACE = 0.002
@@ -34,14 +37,15 @@ _STAGES = {
 def parameters(scene: Scene) -> Element:
     mixture, columns = scene.model.mixture, scene.model.columns
     heads: list[Child] = ["Cluster", *(cluster_key(scene, k) for k in range(mixture.g))]
-    text = "The smaller ν is, the heavier the tails; ∞ gives normal ones."
-    sizes = [["Weight", *map(number, mixture.weights)]]
-    sizes.append(["Degrees of freedom ν", *map(number, mixture.nu)])
+    text = "The fewer the degrees of freedom ν, the heavier the tails; ∞ gives normal ones."
+    sizes = [["Weight", *(number(weight, "#.3g") for weight in mixture.weights)]]
+    sizes.append(["ν", *map(number, mixture.nu)])
     centres = {"Location μ": mixture.mu}
     if mixture.q:
         text += " The skewness Δ moves a cluster's mean away from its location μ."
         centres["Mean"] = means(mixture)
-    beside = (table(heads, _lines(columns, each.T), title) for title, each in centres.items())
+    forms = [_form_for(each) for each in np.sqrt(diagonals(mixture.omega).min(axis=0))]
+    beside = (table(heads, _lines(columns, each.T, forms), name) for name, each in centres.items())
     tables = table(heads, sizes), tag("div", *beside, class_="flow spaced")
 
     def matrices(k: int) -> Element:
@@ -60,8 +64,15 @@ def parameters(scene: Scene) -> Element:
     return section("parameters", "Parameters", tag("p", text), *tables, *rest)
 
 
-def _lines(names: Sequence[str], values: Array) -> Iterator[list[str]]:
-    return ([name, *map(number, line)] for name, line in zip(names, values, strict=True))
+def _lines(names: Sequence[str], values: Array, forms: Sequence[str] = ()) -> Iterator[list[str]]:
+    for name, line, form in zip(names, values, forms or [".4g"] * len(names), strict=True):
+        yield [name, *(number(value, form) for value in line)]
+
+
+def _form_for(spread: float) -> str:
+    """A column's places all get the decimals that show a hundredth of its narrowest cluster."""
+    decimals = 2 - math.floor(math.log10(spread))
+    return f"z,.{max(decimals, 0)}f" if -6 <= decimals <= 8 else ".6g"
 
 
 def candidates(record: Record) -> Element | None:

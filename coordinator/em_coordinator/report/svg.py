@@ -44,7 +44,7 @@ def picture(chart: Chart, width: int, height: int, least_left: int = 0) -> Eleme
     """Charts with the same `least_left` margin line up."""
     y_ticks = chart.y.ticks(max(6, height // 45))
     widest = max((len(text) for _, text in y_ticks), default=0)
-    left = max(least_left, round(26 + _CHARACTER * widest))
+    left = max(least_left, round(26 + 1.1 * _CHARACTER * widest))
     frame = _Frame(chart, width - left - _RIGHT, height - _TOP - _BOTTOM)
     size = {"width": frame.width, "height": frame.height}
     # An inner <svg> clips what it holds, with no need for an id.
