@@ -107,10 +107,8 @@ def check(name: str, setting: Setting, cost: Cost, path: Path, relays: Sequence[
     for delay in DELAYS[1:] if relays else DELAYS[:1]:
         for relay in relays:
             relay.round_trip_seconds = delay
-        expected, (seconds, _) = (
-            cost.seconds(rows.facts.n, n_blocks(rows)) + ROUND_TRIPS * delay,
-            timed(run),
-        )
+        expected = cost.seconds(rows.facts.n, n_blocks(rows)) + ROUND_TRIPS * delay
+        seconds, _ = timed(run)
         link = duration(delay) if delay else "none"
         error = f"{expected / seconds - 1:+.0%}"
         yield name, f"{rows.facts.n:,}", link, duration(expected), duration(seconds), error

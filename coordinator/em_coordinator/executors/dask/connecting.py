@@ -18,6 +18,8 @@ _log = get_logger(__name__)
 LOCAL = "local"
 _LOOPBACK = "127.0.0.1"
 _LEAST_CONNECT_SECONDS = 1.0
+# A terminal sends it to every process. The workers must last until the checkpoint is written.
+_IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @contextmanager
@@ -49,6 +51,7 @@ def local_cluster(processes: int) -> Iterator[LocalCluster]:
             worker_dashboard_address=f"{_LOOPBACK}:0",
             local_directory=scratch,
             silence_logs=logging.ERROR,
+            preload=[_IGNORE_CTRL_C],
         ) as cluster,
     ):
         yield cluster
