@@ -15,6 +15,7 @@ from em_coordinator.fitting.stopping import (
 from em_shared.arrays import Array
 from em_shared.errors import DegenerateError
 from em_shared.mixture import Mixture
+from em_shared.steps.bounds import loosest_share, on_skew_bound
 from em_shared.steps.climb import ROUNDING, Climber, Position
 
 FIRST_POINTS = 128
@@ -26,6 +27,7 @@ _PLAIN_WINDOW = 25
 # An accelerated fit has levelled when so many iterations together gain less than this share of
 # tol. A short window could be a lull, so it must be much quieter.
 _LEVELLED = (2, 1e-4), (5, 1e-2), (_WINDOW, 1.0)
+_SETTLED_GAIN = 1e-4  # over a window, on a passing bound
 _LONG_FIT = 25  # iterations; a longer fit has longer lulls, so its windows widen
 
 
@@ -38,6 +40,7 @@ class State:
     best_log_likelihood: float
     since: int = 0  # the index in the trace from which gains are judged
     checks_left: int = 0  # plain steps still to take before Aitken's rule can speak
+    sigma_share: float | None = None  # the present bound on skewness; None before the first step
     e_steps: int = 0
     reason: StopReason | None = None
     failure: str = ""  # what collapsed
@@ -61,18 +64,40 @@ def iterate(
     state: State, steps: ParallelSteps, options: FitOptions, resolution: Array
 ) -> Iterator[State]:
     """The state after each iteration. The last one has a reason."""
-    climber = Climber(steps, options.constraints, resolution, options.accelerate)
     while state.reason is None:
+        share = state.sigma_share
+        if share is None:
+            share = loosest_share(state.position.mixture) if options.accelerate else 0.0
+            state = replace(state, sigma_share=share)
+        steps.constraints = replace(options.constraints, sigma_share=share)
+        climber = Climber(steps, steps.constraints, resolution, options.accelerate)
         steps.lattice, steps.passes = replace(steps.lattice, points=state.points), state.e_steps
         if state.iterations >= options.max_iter:
             state = replace(state, reason=StopReason.MAX_ITER)
         else:
             try:
-                state = _next(state, climber, steps, options)
+                state = _loosened(_next(state, climber, steps, options))
             except DegenerateError as error:
                 state = replace(state, reason=StopReason.COLLAPSED, failure=str(error))
         state = replace(state, e_steps=steps.passes)
         yield state
+
+
+def _loosened(state: State) -> State:
+    """Once the fit has settled on a passing bound of the skewness, it goes on to the next."""
+    if not (share := state.sigma_share):
+        return state
+    settled = state.reason or window_gain(state.trace[state.since :], _WINDOW) < _SETTLED_GAIN
+    if not settled or not on_skew_bound(state.position.mixture, share).any():
+        return state
+    return replace(
+        state,
+        position=Position(state.position.mixture, state.position.sums),
+        sigma_share=loosest_share(state.position.mixture, share),
+        since=state.iterations,
+        checks_left=0,
+        reason=None,
+    )
 
 
 def _next(state: State, climber: Climber, steps: ParallelSteps, options: FitOptions) -> State:

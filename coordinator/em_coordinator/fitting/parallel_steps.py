@@ -21,7 +21,7 @@ class ParallelSteps:
     ) -> None:
         facts = data.facts
         shape = Shape(options.g, facts.p, options.skew_rank(facts.p))
-        self._executor, self._constraints = executor, options.constraints
+        self._executor, self.constraints = executor, options.constraints
         self._by_component = by_component(facts.n, options.blocks, options.split)
         self._blocks = cut(data, shape, options.blocks, options.split)
         self._pieces = [Piece(block) for block in self._blocks]
@@ -41,10 +41,10 @@ class ParallelSteps:
         return merge(executor.map(job, self._pieces))
 
     def maximise(self, mixture: Mixture, sums: Sums) -> Mixture:
-        job = MStep(self._constraints, float(sums.counts.sum()))
+        job = MStep(self.constraints, float(sums.counts.sum()))
         seconds = Shape(mixture.g, mixture.p, mixture.q).m_step_seconds
         apart = self._by_component or self._executor.shares_well(seconds)
-        if self._constraints.covariance is Covariance.TIED or not apart:
+        if self.constraints.covariance is Covariance.TIED or not apart:
             return self._executor.map(job, [Part(mixture, sums)])[0]
         each = [slice(k, k + 1) for k in range(mixture.g)]
         parts = [Part(mixture.select(one), sums.select(one)) for one in each]

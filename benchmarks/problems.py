@@ -1,0 +1,75 @@
+"""The data of the benchmarks, and our own side of each comparison."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from em_coordinator.data import ReadOptions, read_dataset
+from em_coordinator.data.examples import EXAMPLES
+from em_coordinator.executors.threads import ThreadExecutor
+from em_coordinator.fitting.options import FitOptions
+from em_coordinator.fitting.search import Search
+from em_coordinator.fitting.selection import select
+from em_shared.block import Block
+from em_shared.families import FAMILIES
+from em_shared.mixture import Mixture
+from em_shared.sampling import draw
+
+
+def fit(block, g, family, executor=None, **options):
+    columns = [f"x{j}" for j in range(block.rows.shape[1])]
+    search = Search.single(FitOptions(g, FAMILIES[family], **options))
+    if executor is not None:
+        return select(block, columns, search, executor).best
+    with ThreadExecutor() as threads:
+        return select(block, columns, search, threads).best
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Rows, and the start from which every program iterates."""
+
+    family: str
+    block: Block
+    start: Mixture
+
+    @cached_property
+    def cells(self) -> int:
+        return len(self.block) * self.start.g
+
+    def plain_em(self, executor, iterations, **options):
+        options |= {"init": self.start, "max_iter": iterations, "tol": 0, "accelerate": False}
+        return fit(self.block, self.start.g, self.family, executor, **options)
+
+    def pass_seconds(self, executor, iterations, **options) -> float:
+        """An E-step, its M-step and all that the loop adds."""
+        result = self.plain_em(executor, iterations, **options)
+        return result.seconds["em"] / result.e_steps
+
+
+def read(path, **options) -> Block:
+    return Block(read_dataset([path], ReadOptions(**options)).rows)
+
+
+def athletes() -> Problem:
+    """From 30 iterations into a fit, where the integrals are as hard as they stay."""
+    block = read(EXAMPLES["ais"].path)
+    start = fit(block, 2, "cfust", starts=1, burn_in=0, max_iter=30, accelerate=False).mixture
+    return Problem("cfust", block, start)
+
+
+def simulated(family: str, n: int, p: int, g: int) -> Problem:
+    """Neighbouring clusters overlap: their centres are some four deviations apart."""
+    rng, kind = np.random.default_rng(0), FAMILIES[family]
+    q = kind.skew_rank(p)
+    roots = np.eye(p) + 0.3 * rng.standard_normal((g, p, p)) / math.sqrt(p)
+    mixture = Mixture(
+        np.full(g, 1 / g),
+        rng.standard_normal((g, p)) * (4 if q else 3) / math.sqrt(p),
+        roots @ roots.mT,
+        1.5 * (np.eye(p, q) + 0.4 * rng.standard_normal((g, p, q))),
+        np.full(g, kind.nu or 8.0),
+    )
+    return Problem(family, Block(draw(mixture, n, rng)[0]), mixture)
