@@ -1,5 +1,8 @@
 """The `em-worker` command."""
 
+import contextlib
+import os
+import sys
 from typing import Annotated, NoReturn
 
 import typer
@@ -62,6 +65,7 @@ def worker(
 ) -> NoReturn:
     """Run the starts, E-steps and M-steps that `em-coordinator fit --workers` sends here."""
     configure_logging(quiet, log_format, debug)
+    _run_as_batch_work()
     # gRPC reads its logging settings on import, so these come after the line above.
     from em_shared.wire.access import Access
     from em_shared.wire.lifetime import keep_blas_to_one_thread, serve_until_signal

@@ -1,4 +1,7 @@
-"""exp and log on Lanes, since Numba has no vector maths library. Good to a few ulp."""
+"""exp and log on Lanes, since Numba has no vector maths library.
+
+They are good to a few ulp, and the quick ones, for the inner loops of integrals, to 1e-12.
+"""
 
 import math
 from collections.abc import Callable
@@ -27,10 +30,20 @@ _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(14)])
 _ATANH_SERIES = 2 / np.arange(1.0, 20.0, 2.0)
 
 
-def interpolant(function: Callable[[Array], Array], terms: int) -> Array:
-    """Coefficients, lowest power first, of the Chebyshev interpolant on [-1, 1]."""
-    series = Chebyshev.interpolate(function, terms - 1).convert(kind=Polynomial)
+def interpolant(
+    function: Callable[[Array], Array], terms: int, low: float = -1, high: float = 1
+) -> Array:
+    """Coefficients, lowest power first, of the Chebyshev interpolant from low to high."""
+    series = Chebyshev.interpolate(function, terms - 1, [low, high]).convert(kind=Polynomial)
     return np.asarray(series.coef, dtype=np.float64)
+
+
+def _atanh_ratio(square: Array) -> Array:
+    return np.asarray(2 * np.arctanh(np.sqrt(square)) / np.sqrt(square))
+
+
+_QUICK_EXP2_SERIES = interpolant(np.exp2, 10, -0.5, 0.5)
+_QUICK_ATANH_SERIES = interpolant(_atanh_ratio, 6, 0, (3 - 2 * _SQRT2) ** 2)
 
 
 @inline
@@ -58,25 +71,44 @@ def exp(x: Lanes) -> Lanes:
 
 
 @inline
-def _log_of_sum(one: float, x: Lanes) -> Lanes:
+def _log_of_sum(one: float, x: Lanes, atanh: Array, terms: int) -> Lanes:
     """log(one + x), where `one` is 0 or 1, without rounding a small x into it."""
     power = exponent_to_low_bits((one + x) * _SQRT2) - (2.0**52 + 1023)
     scale = low_bits_to_exponent(_ROUNDER - power)  # 2^-power
     excess = x * scale + (one * scale - 1.0)
     ratio = excess / (excess + 2.0)
-    series = polynomial(ratio * ratio, _ATANH_SERIES, len(_ATANH_SERIES))
+    series = polynomial(ratio * ratio, atanh, terms)
     return ratio * series + power * (_LN2_HIGH + _LN2_LOW)
 
 
 @inline
 def log(x: Lanes) -> Lanes:
     """For x from 1e-300 to 1e300."""
-    return _log_of_sum(0.0, x)
+    return _log_of_sum(0.0, x, _ATANH_SERIES, len(_ATANH_SERIES))
 
 
 @inline
 def log1p(x: Lanes) -> Lanes:
-    return _log_of_sum(1.0, x)
+    return _log_of_sum(1.0, x, _ATANH_SERIES, len(_ATANH_SERIES))
+
+
+@inline
+def quick_log(x: Lanes) -> Lanes:
+    return _log_of_sum(0.0, x, _QUICK_ATANH_SERIES, len(_QUICK_ATANH_SERIES))
+
+
+@inline
+def quick_log1p(x: Lanes) -> Lanes:
+    return _log_of_sum(1.0, x, _QUICK_ATANH_SERIES, len(_QUICK_ATANH_SERIES))
+
+
+@inline
+def quick_exp(x: Lanes, rate: float) -> Lanes:
+    """exp(rate x), for rate x <= 0. It is never below 2^-200."""
+    power = maximum(x * (rate * _LOG2_E), -200.0)
+    shifted = power + _ROUNDER
+    series = polynomial(power - (shifted - _ROUNDER), _QUICK_EXP2_SERIES, len(_QUICK_EXP2_SERIES))
+    return series * low_bits_to_exponent(shifted)
 
 
 @inline

@@ -7,7 +7,7 @@ from scipy import special
 
 from em_shared.arrays import Array
 from em_shared.kernels.compiling import inline
-from em_shared.kernels.elementary import exp, interpolant, log, polynomial
+from em_shared.kernels.elementary import exp, interpolant, polynomial, quick_exp, quick_log
 from em_shared.kernels.lanes import Lanes, absolute, maximum, sqrt, where
 
 _PEAK = 1 / math.sqrt(2 * math.pi)
@@ -39,7 +39,7 @@ def scaled_cdf(t: Lanes) -> Lanes:
     """Φ(t), times exp(t²/2) where t < 0."""
     inverse = 1.0 / (absolute(t) + _PIVOT)
     factor = polynomial(2.0 * _PIVOT * inverse - 1.0, _MILLS, len(_MILLS)) * inverse
-    return where(t < 0.0, factor, 1.0 - exp(-0.5 * t * t) * factor)
+    return where(t < 0.0, factor, 1.0 - quick_exp(t * t, -0.5) * factor)
 
 
 @inline
@@ -54,7 +54,7 @@ def depth(t: Lanes, mass: Lanes, u: Lanes) -> Lanes:
     chance = where(t < _DEEP, u, u * mass)
     upper = (t > 0.0) & (chance > 0.5)
     smaller = maximum(where(upper, 1.0 - chance, chance), 1e-17)
-    y = sqrt(where(t < 0.0, t * t, 0.0) - 2.0 * log(smaller))
+    y = sqrt(where(t < 0.0, t * t, 0.0) - 2.0 * quick_log(smaller))
     return where(upper, y, -y)
 
 

@@ -21,6 +21,7 @@ from typing import NamedTuple
 from em_shared.arrays import Array
 from em_shared.kernels import edges
 from em_shared.kernels.compiling import inline, kernel
+from em_shared.kernels.edges import Edges
 from em_shared.kernels.elementary import decay, exp, log
 from em_shared.kernels.lanes import (
     LANES,
@@ -43,20 +44,21 @@ _MASS = 1  # P
 _SLOPE = 2  # ∂P/∂a
 _GRADIENT = 3  # three rows: ∂P/∂h_i
 _HESSIAN = 6  # nine rows: ∂²P/∂h_i∂h_j
-SUM_ROWS = 15
+_PRODUCT = 15  # three rows of scratch
+SUM_ROWS = 18
 
 _NOWHERE = 1e299  # the squared distance of a point that is not on the orthant
 
 
 class Wedge(NamedTuple):
     tables: Array  # (g, 2, TERMS)
-    edges: Array  # (2, EDGE_ROWS, rows) scratch
+    edges: Edges
     sums: Array  # (SUM_ROWS, LANES) scratch
 
 
 class Cone(NamedTuple):
     tables: Array
-    edges: Array  # (3, EDGE_ROWS, rows): edge l joins faces l + 1 and l + 2
+    edges: Edges  # edge l joins faces l + 1 and l + 2
     sums: Array
 
 
@@ -94,7 +96,7 @@ def _add_face(
 
 @inline
 def _begin(sums: Array, drop: Lanes, lowest_h: Lanes) -> None:
-    for row in range(SUM_ROWS):
+    for row in range(_PRODUCT):
         store(sums, (row, 0), splat(0.0))
     store(sums, (_DROP, 0), drop)
     store(sums, (_MASS, 0), where(lowest_h > 0.0, 1.0, 0.0))
@@ -131,11 +133,15 @@ def _finish(
         store(
             x, (1 + i, at), minimum(maximum(load(x, (1 + i, at)) + shift * inverse_v, 0.0), 1e140)
         )
-        for j in range(i + 1):
+        for b in range(q):  # row i of R H
             value = splat(0.0)
             for a in range(q):
-                for b in range(q):
-                    value += (r[i, a] * r[j, b]) * load(sums, (_HESSIAN + 3 * a + b, 0))
+                value += r[i, a] * load(sums, (_HESSIAN + 3 * a + b, 0))
+            store(sums, (_PRODUCT + b, 0), value)
+        for j in range(i + 1):
+            value = splat(0.0)
+            for b in range(q):
+                value += r[j, b] * load(sums, (_PRODUCT + b, 0))
             value = r[i, j] + value * inverse - shift * load(sums, (j, 0)) * inverse_v
             if kappa == 0.0:  # Truncating a normal never widens it; rounding far out could.
                 value = minimum(maximum(value, 0.0 if i == j else -1.0), 1.0)
@@ -159,19 +165,18 @@ def integrate_wedge(method: Wedge, terms: Terms, tile: Tile, k: int, width: int,
         store(state, (DRIFT, at), log_u)
         store(tile.spread[k], (0, at), lead)
         for i in range(2):
-            edge, h, end = method.edges[i], h1 if i else h0, k1 if i else k0
-            store(edge, (edges.HEIGHT, at), h)
+            edge, h, end = method.edges.all[i], h1 if i else h0, k1 if i else k0
+            store(edge, (edges.POLE, at), h)
             store(edge, (edges.BASE, at), h * h)
             store(edge, (edges.BEND, at), end)
             store(edge, (edges.START, at), absolute(end))
             edges.plan_edge(edge, at, load(state, (SHARE, at)), drop, lead, kappa)
-    for i in range(2):
-        edges.integrate_wedge_edge(method.edges[i], width, kappa)
+    edges.integrate_edges(method.edges, width, kappa, table)
     for at in range(0, width, LANES):
         _begin(sums, load(state, (MEAN_V, at)), minimum(_height(x, 0, at), _height(x, 1, at)))
         power, log_u = exp(-load(tile.spread[k], (0, at))), load(state, (DRIFT, at))
         for i in range(2):
-            edge = method.edges[i]
+            edge = method.edges.all[i]
             end = load(edge, (edges.BEND, at))
             _add_face(sums, i, _height(x, i, at), end, kappa, terms.scalars[k, T_PEAK], table)
             signed, mass = where(end > 0.0, power, -power), load(edge, (edges.MASS, at))
@@ -216,16 +221,16 @@ def integrate_cone(method: Cone, terms: Terms, tile: Tile, k: int, width: int, k
     kappa, peak, r = terms.scalars[k, KAPPA], terms.scalars[k, T_PEAK], terms.correlation[k]
     kept = tile.spread[k]  # free until _finish: each edge's lead, then its log u
     for i in range(3):
-        _place_edge(method.edges[i], x, r, i, width)
+        _place_edge(method.edges.all[i], x, r, i, width)
     for at in range(0, width, LANES):
         nearest = lowest_h = splat(_NOWHERE)
         for i in range(3):
-            h, start = _height(x, i, at), load(method.edges, (i, edges.START, at))
-            square = load(method.edges, (i, edges.BASE, at)) + start * start
+            h, start = _height(x, i, at), load(method.edges.all, (i, edges.START, at))
+            square = load(method.edges.all, (i, edges.BASE, at)) + start * start
             log_u, edge_drop = decay(square, kappa)
             store(kept, (i, at), edge_drop)
             store(kept, (3 + i, at), log_u)
-            foot = where(_foot_margin(method.edges, i, at) > 0.0, h * h, _NOWHERE)
+            foot = where(_foot_margin(method.edges.all, i, at) > 0.0, h * h, _NOWHERE)
             nearest, lowest_h = minimum(minimum(nearest, square), foot), minimum(lowest_h, h)
         drop = decay(where(lowest_h > 0.0, 0.0, nearest), kappa)[1]
         store(state, (MEAN_V, at), drop)
@@ -233,15 +238,14 @@ def integrate_cone(method: Cone, terms: Terms, tile: Tile, k: int, width: int, k
         for i in range(3):
             lead = maximum(load(kept, (i, at)) - drop, 0.0)
             store(kept, (i, at), lead)
-            edges.plan_edge(method.edges[i], at, load(state, (SHARE, at)), drop, lead, kappa)
-    for i in range(3):
-        edges.integrate_cone_edge(method.edges[i], width, kappa, table)
+            edges.plan_edge(method.edges.all[i], at, load(state, (SHARE, at)), drop, lead, kappa)
+    edges.integrate_edges(method.edges, width, kappa, table)
     for at in range(0, width, LANES):
         _begin(sums, load(state, (MEAN_V, at)), load(state, (DRIFT, at)))
         for other in range(3):
-            margin = _foot_margin(method.edges, other, at)
+            margin = _foot_margin(method.edges.all, other, at)
             _add_face(sums, other, _height(x, other, at), margin, kappa, peak, table)
-            edge, i, j = method.edges[other], (other + 1) % 3, (other + 2) % 3
+            edge, i, j = method.edges.all[other], (other + 1) % 3, (other + 2) % 3
             power, mass = exp(-load(kept, (other, at))), load(edge, (edges.MASS, at))
             slope = load(edge, (edges.SLOPE, at)) - load(kept, (3 + other, at)) * mass
             _add(sums, _MASS, power * mass)

@@ -15,10 +15,13 @@ from em_shared.kernels.compiling import inline
 from em_shared.kernels.elementary import polynomial
 from em_shared.kernels.lanes import Lanes, splat
 
-# (v + _PIVOT) M is a polynomial in v/(v + _PIVOT). These terms give 1e-13 for the normal, which
+# (v + PIVOT) M is a polynomial in v/(v + PIVOT). These terms give 1e-12 for the normal, which
 # is the hardest case.
-_PIVOT = 4.0
-TERMS = 20
+PIVOT = 4.0
+TERMS = 18
+# Fewer give 1e-11 for ∂M/∂a, which is small, and for M below 50 degrees of freedom.
+_FEW_TERMS = 12
+_HEAVY_KAPPA = 1 / 50
 
 _NODES = chebyshev.chebpts1(TERMS)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1)).T
@@ -36,8 +39,8 @@ def mills_coefficients(kappa: Array, peak: Array) -> Array:
     """(g, 2, TERMS): for M, and for ∂M/∂a at fixed κx². `peak` is the density at 0."""
     # κ = 0 is taken as a limit; its derivative is never used.
     kappa = np.maximum(kappa, 1e-100)[:, None]
-    fraction = (_NODES + 1) / (2 + 2 * _PIVOT * np.sqrt(kappa))
-    v = _PIVOT * fraction / (1 - fraction)  # (g, TERMS)
+    fraction = (_NODES + 1) / (2 + 2 * PIVOT * np.sqrt(kappa))
+    v = PIVOT * fraction / (1 - fraction)  # (g, TERMS)
     rate = 2 * kappa * _Y
     kept, lost = np.exp(-rate), -np.expm1(-rate) / kappa  # (g, nodes)
     inverse = 1 / ((v * v)[:, :, None] * kept[:, None] + lost[:, None])
@@ -47,16 +50,26 @@ def mills_coefficients(kappa: Array, peak: Array) -> Array:
     # The constant's own derivative follows from the tail at 0 being 1/2 for every a.
     at_zero = (lost**-1.5 * rate * kept * _WEIGHTS).sum(axis=1, keepdims=True)
     values = np.stack([mills, slope - 2 * peak[:, None] * at_zero * mills], axis=1)
-    values *= (peak[:, None] * (v + _PIVOT))[:, None]
-    return np.asarray(values @ _TO_CHEBYSHEV @ _TO_POWERS)
+    values *= (peak[:, None] * (v + PIVOT))[:, None]
+    series = values @ _TO_CHEBYSHEV
+    series[:, 1, _FEW_TERMS:] = 0
+    series[:, 0, _FEW_TERMS:] *= kappa < _HEAVY_KAPPA
+    return np.asarray(series @ _TO_POWERS)
+
+
+@inline
+def mills_polynomials(fraction: Lanes, kappa: float, table: Array) -> tuple[Lanes, Lanes]:
+    """M and ∂M/∂a, each times v + PIVOT, where v/(v + PIVOT) is this fraction."""
+    at = fraction * (2.0 + 2.0 * PIVOT * np.sqrt(kappa)) - 1.0
+    slope = polynomial(at, table[1], _FEW_TERMS) if kappa > 0.0 else splat(0.0)
+    if kappa < _HEAVY_KAPPA:
+        return polynomial(at, table[0], TERMS), slope
+    return polynomial(at, table[0], _FEW_TERMS), slope
 
 
 @inline
 def mills(x: Lanes, root_u: Lanes, kappa: float, table: Array) -> tuple[Lanes, Lanes]:
     """M and ∂M/∂a for x >= 0, given √(1 + κx²) and one component's coefficients."""
-    inverse = 1.0 / (x + _PIVOT * root_u)
-    at = x * inverse * (2.0 + 2.0 * _PIVOT * np.sqrt(kappa)) - 1.0
-    scale = root_u * inverse
-    value = polynomial(at, table[0], TERMS)
-    slope = polynomial(at, table[1], TERMS) if kappa > 0.0 else splat(0.0)
-    return value * scale, slope * scale
+    inverse = 1.0 / (x + PIVOT * root_u)
+    value, slope = mills_polynomials(x * inverse, kappa, table)
+    return value * (root_u * inverse), slope * (root_u * inverse)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from em_shared.arrays import Array, diagonals
-from em_shared.kernels import layout, orthant_cone, orthant_line, orthant_sampled
-from em_shared.kernels.edges import EDGE_ROWS
+from em_shared.kernels import edges, layout, orthant_cone, orthant_line, orthant_sampled
 from em_shared.kernels.gram import GRAM_ROWS, WHITEN_ROWS
 from em_shared.kernels.lanes import LANES
 from em_shared.kernels.layout import Terms, Tile, padded, scratch
@@ -107,7 +106,7 @@ def _skew_terms(mixture: Mixture, scalars: Array) -> tuple[Array, Array, Array, 
     return skew, scale, spread / outer, information * outer
 
 
-def _allocate(g: int, p: int, q: int) -> tuple[Tile, tuple[Array, ...]]:
+def _allocate(g: int, p: int, q: int) -> tuple[Tile, tuple[Any, ...]]:
     x_rows = max(padded(1 + q + p, GRAM_ROWS), 1 + q + padded(p, WHITEN_ROWS))
     triangle = q * (q + 1) // 2
     fitting = _TILE_BYTES // (8 * g * (x_rows + triangle + layout.STATE_ROWS))
@@ -123,7 +122,7 @@ def _allocate(g: int, p: int, q: int) -> tuple[Tile, tuple[Array, ...]]:
     if q > MAX_EXACT_SKEW_RANK:
         return tile, orthant_sampled.allocate(q)
     if q > 1:
-        return tile, (scratch(q, EDGE_ROWS, rows), scratch(orthant_cone.SUM_ROWS, LANES))
+        return tile, (edges.allocate(q, rows), scratch(orthant_cone.SUM_ROWS, LANES))
     return tile, ()
 
 
