@@ -100,5 +100,12 @@ def worker(
     serve_until_signal(server, prepare, drain_seconds)
 
 
+def _run_as_batch_work() -> None:
+    """On waking, do not push aside a coordinator on this machine that has more calls to send."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def main() -> None:
     app(prog_name="em-worker")

@@ -1,11 +1,13 @@
 """The entry point of em-coordinator."""
 
+import sys
 from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
 from em_coordinator.cli.fit import fit
+from em_coordinator.cli.lean import lean_process
 from em_coordinator.cli.predict import predict
 from em_coordinator.cli.report import report
 from em_coordinator.cli.running import explained
@@ -35,4 +37,5 @@ def _options(
 
 
 def main() -> None:
-    app(prog_name="em-coordinator")
+    with lean_process(needs_pandas=any(argument.startswith("--dask") for argument in sys.argv)):
+        app(prog_name="em-coordinator")

@@ -20,7 +20,7 @@ from em_shared.steps.climb import ROUNDING, Climber, Position
 
 FIRST_POINTS = 128
 _LAST_POINTS = 512
-_WANTED_ERROR = 0.03  # of ℓ: below it, more points change nothing that matters
+_WANTED_ERROR = 0.05  # of ℓ: below it, more points change nothing that matters
 # Gains are judged over this many iterations where single ones are erratic.
 _WINDOW = 10
 _PLAIN_WINDOW = 25
@@ -157,7 +157,7 @@ def _judge_under_noise(state: State, steps: ParallelSteps, options: FitOptions) 
     enough = state.points >= _LAST_POINTS or state.error < max(_WANTED_ERROR, options.tol)
     if enough or options.points is not None:
         return replace(state, reason=StopReason(options.stop))
-    steps.lattice = replace(steps.lattice, points=4 * state.points)
+    steps.lattice = replace(steps.lattice, points=2 * state.points)
     position = Position(state.best, steps.sums(state.best))
-    fresh = State.first(position, 4 * state.points, state.e_steps)
+    fresh = State.first(position, 2 * state.points, state.e_steps)
     return replace(fresh, trace=state.trace, since=len(state.trace))

@@ -59,7 +59,7 @@ def _regrouped(job: Start, best: Finish, number: int) -> Finish:
 
     This is split-and-merge EM (Ueda, Nakano, Ghahramani and Hinton 2000), with random choices.
     """
-    rng, rows = np.random.default_rng([job.lattice.seed, number, 1]), tamed(job.sample.rows, 1)
+    rng, rows = np.random.default_rng([job.lattice.seed, number, 1]), tamed(job.sample.rows)
     for _ in range(_REGROUPINGS):
         if best.failure or best.mixture is None or best.sums is None:
             break
@@ -100,8 +100,9 @@ def _burn_in(job: Start, mixture: Mixture, plain_steps: int) -> Finish:
 def _first_parameters(job: Start, number: int) -> Mixture:
     """They depend on the seed and the number alone, so more starts only add to the race."""
     rng = np.random.default_rng([job.lattice.seed, number])
-    rows, weights = tamed(job.sample.rows, number), job.sample.weights
-    clusters = agreeing_with_labels(partition(rows, job.g, number, rng), job.sample, job.g)
+    rows, weights = tamed(job.sample.rows), job.sample.weights
+    points = rows if number % 3 else tamed(job.sample.rows, closely=True)
+    clusters = agreeing_with_labels(partition(points, job.g, number, rng), job.sample, job.g)
     if job.q > MAX_EXACT_SKEW_RANK and job.g > 1:
         clusters = _refined(job, rows, clusters)
     search = rng if number % 2 == 1 or (job.g == 1 and number > 0) else None

@@ -10,14 +10,13 @@ _LLOYD_STEPS = 15
 _TREE_ROWS = 1000  # a tree costs the square of its rows
 
 
-def tamed(rows: Array, number: int) -> Array:
+def tamed(rows: Array, closely: bool = False) -> Array:
     """Rows for starting from: holes are filled, and wild values drawn in to the bulk.
 
-    Every third start draws them in closely, which suits heavy tails. The others leave room for
-    a small, distant cluster.
+    Drawing them in closely suits heavy tails, but leaves no room for a small, distant cluster.
     """
     holes = np.isnan(rows)
-    tail, ranges = (0.05, 3) if number % 3 else (0.25, 2)
+    tail, ranges = (0.25, 2) if closely else (0.05, 3)
     quantile = np.nanquantile if holes.any() else np.quantile
     low, middle, high = quantile(rows, [tail, 0.5, 1 - tail], axis=0)
     reach = np.where(high > low, ranges * (high - low), np.inf)
