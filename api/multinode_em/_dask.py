@@ -1,5 +1,6 @@
 """Fitting and predicting on a Dask array or data frame, which never comes to this process."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from multinode_em._inputs import check_columns, check_values, default_names
 from multinode_em._running import watcher_of
 from multinode_em._scoring import Answers, Question
 from multinode_em._search import search_of
+from multinode_em._values import member
 
 if TYPE_CHECKING:
     from multinode_em._estimator import FiniteMixture
@@ -28,10 +30,8 @@ def fit_collection(
 
     unsupported = {
         "workers or coordinator": bool(estimator.workers or estimator.coordinator),
-        "init_labels": init_labels is not None,
         "weights_init, means_init or precisions_init": _start.has_parts(estimator),
         "reg_covar": bool(estimator.reg_covar),
-        f"missing={estimator.missing!r}": estimator.missing != Missing.USE,
     }
     for name, is_set in unsupported.items():
         if is_set:
@@ -42,9 +42,14 @@ def fit_collection(
     earlier = _start.earlier_model(estimator)
     start = None if earlier is None else _start.in_order(earlier, columns)
     search = search_of(estimator, start, None, None)
+    if init_labels is not None and not (estimator.warm_start and start is not None):
+        search = replace(search, base=replace(search.base, init_labels=init_labels))
+    missing = member("missing", estimator.missing, Missing)
 
     def select() -> Selection:
-        return select_collection(X, search, watcher_of(estimator), sample_weight, labels)[0]
+        return select_collection(X, search, watcher_of(estimator), sample_weight, labels, missing)[
+            0
+        ]
 
     return outcome_of(estimator, select, partial(model_of, columns=columns), named)
 

@@ -59,6 +59,14 @@ def test_dask_collections_are_fitted(faithful):
         model.predict(frame[["b", "a"]])
     labels = np.where(np.arange(272) < 50, faithful[:, 0] > 3, -1)
     assert model.fit(array, labels=labels).means_[0, 0] < 3
+    partition = (faithful[:, 0] < 3).astype(int)
+    assert model.fit(array, init_labels=da.from_array(partition)).means_[0, 0] > 3
+    holed = cases.with_holes(faithful)
+    dropped = [
+        FiniteMixture(2, family="normal", missing="drop").fit(X)
+        for X in (holed, da.from_array(holed))
+    ]
+    assert dropped[1].log_likelihood_ == pytest.approx(dropped[0].log_likelihood_)
     with pytest.raises(InputError, match="needs rows in memory"):
         model.set_params(reg_covar=1).fit(array)
 

@@ -3,6 +3,7 @@
 import errno
 import os
 import secrets
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -10,6 +11,8 @@ from types import TracebackType
 from typing import Self
 
 from em_shared.errors import EmError, InputError
+
+_ABANDONED_SECONDS = 7 * 24 * 3600
 
 
 class OutputFolder:
@@ -34,6 +37,7 @@ class OutputFolder:
         except OSError as error:
             self._clean_up()
             raise InputError(_explained(self.path, error)) from error
+        _remove_abandoned(self.path)
         return self
 
     def __exit__(
@@ -135,6 +139,14 @@ def atomic_file(path: str | Path) -> Iterator[Path]:
 def _name_beside(target: Path) -> Path:
     # The suffix stays, for writers that choose a format by it.
     return target.with_name(f".partial-{secrets.token_hex(6)}{target.suffix}")
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """A killed process leaves its temporary files. A recent one may belong to a running fit."""
+    for path in folder.glob(f".partial-{'[0-9a-f]' * 12}*"):
+        with suppress(OSError):
+            if time.time() - path.stat().st_ctime > _ABANDONED_SECONDS:
+                path.unlink()
 
 
 def _set_aside(target: Path, backup: Path) -> None:

@@ -5,7 +5,6 @@ import socket
 import threading
 import time
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import ExitStack
 
 import grpc
 import numpy as np
@@ -30,12 +29,6 @@ def _kernels(shared_workers):
     for kind in KINDS:
         local_bits(*case(kind, q=0))
         local_bits(*case(kind))
-
-
-@pytest.fixture
-def keep():
-    with ExitStack() as stack:
-        yield stack.enter_context
 
 
 @pytest.fixture

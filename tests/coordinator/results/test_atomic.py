@@ -109,3 +109,13 @@ def test_a_single_file(earlier):
     with pytest.raises(InputError, match="not an ordinary file"), atomic_file(earlier):
         pytest.fail("The block ran.")
     assert contents(earlier) == OLD | {"a.json": "new"}
+
+
+def test_what_a_killed_process_left_is_removed_once_it_is_old(tmp_path, monkeypatch):
+    left = tmp_path / ".partial-0123456789ab.csv"
+    left.touch()
+    with OutputFolder(tmp_path):
+        assert left.exists()
+    monkeypatch.setattr("em_coordinator.results.atomic._ABANDONED_SECONDS", -1)
+    with OutputFolder(tmp_path):
+        assert not left.exists()
