@@ -4,20 +4,25 @@ import contextlib
 import errno
 import json
 import os
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.search import Interrupted
+from em_coordinator.fitting.options import FitOptions
+from em_coordinator.fitting.search import Interrupted, Search
 from em_coordinator.fitting.selection import select
 from em_coordinator.results.checkpoint import FILE_NAME, Checkpoint
 from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES
 from tests.coordinator.service.fits import DATA, clusters, essence, locally, names, single
+from tests.support.cases import bundled
 
+STORED_OPTIONS = {"family": FAMILIES["skew-t"], "starts": 2, "burn_in": 0}
 SAMPLED = Block(clusters(60, 4))
 CASES = {
     "to convergence": (DATA, single(max_iter=500, tol=0.1)),
@@ -118,3 +123,19 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_is_only_a_warning(saved, monk
     assert "No checkpoint was written" in caplog.text
     assert list(saved.parent.iterdir()) == [saved]
     assert saved.read_bytes() == before
+
+
+def test_a_stored_checkpoint_of_format_1_still_resumes(tmp_path):
+    """Users hold such files. If this fails, add a migration; never write the file again."""
+    shutil.copy(
+        Path(__file__).parents[2] / "data" / "checkpoint-format-1.npz", tmp_path / FILE_NAME
+    )
+    data, search = Block(bundled("faithful")), Search.single(FitOptions(2, **STORED_OPTIONS))
+    journals = checkpoint(tmp_path, data, search)
+    journals.resume()
+    (stored,) = journals.get("g2-skew-t-full").climbs
+    assert (stored.iterations, stored.reason) == (4, None)
+    fit = run(tmp_path, data, search, 10_000).best
+    assert fit.trace[:5] == stored.trace
+    assert fit.reason.converged
+    assert fit.log_likelihood > stored.trace[-1] + 1
