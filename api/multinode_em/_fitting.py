@@ -64,6 +64,10 @@ def fit_rows(
     data = Block(rows, 0, weights, None if classes is None else classes.codes)
     n_rows = len(rows) if weights is None else int(np.count_nonzero(weights))
 
+    names = None if classes is None else classes.names
+    if earlier is not None and names is not None:
+        earlier = earlier.arranged_for(names)
+        names = earlier.classes
     start = None if earlier is None else _start.in_order(earlier, columns)
     if estimator.warm_start and estimator.__sklearn_is_fitted__():
         first = None  # it started the first fit only
@@ -75,10 +79,9 @@ def fit_rows(
             start = _start.from_parts(estimator, data, _only_candidate(search))
         search = search_of(estimator, start, classes, first)
 
-    names = None if classes is None else classes.names
     as_model = partial(model_of, columns=columns, preprocessing=preprocessing, classes=names)
     named = hasattr(estimator, "feature_names_in_")
-    values = None if known is None else known.values
+    values = known.values if known is not None and names == known.classes.names else None
     return outcome_of(
         estimator, partial(_select, estimator, data, columns, search), as_model, named, values
     )

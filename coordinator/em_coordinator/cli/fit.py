@@ -88,11 +88,15 @@ def fit(
         opening = open_place(request, place, large, display, coordinator is not None)
         opened, executor = stack.enter_context(opening)
         dataset, rows, partition = opened.dataset, opened.rows, opened.partition
+        classes = dataset.labels.names if dataset.labels else None
+        if start is not None:
+            start = start.arranged_for(classes)
+            classes = start.classes
         as_model = partial(
             model_of,
             columns=dataset.columns,
             preprocessing=dataset.preprocessing,
-            classes=dataset.labels.names if dataset.labels else None,
+            classes=classes,
             seconds={"read": time.perf_counter() - began},
         )
         search = model.search(opened, start, chosen.g if chosen else None)

@@ -1,12 +1,13 @@
 """What a user should know about a finished fit before trusting it."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from em_coordinator.fitting.loop import State
 from em_coordinator.fitting.options import FitOptions
+from em_coordinator.fitting.result import Lap
 from em_coordinator.fitting.stopping import StopReason
 from em_shared.arrays import Flags
 from em_shared.families import Parameter
@@ -18,7 +19,9 @@ _NEARLY_NORMAL_NU = 200.0
 _FAINT_SKEW = 0.05
 
 
-def cautions(mixture: Mixture, state: State, options: FitOptions, rows: float) -> Iterator[str]:
+def cautions(
+    mixture: Mixture, state: State, options: FitOptions, rows: float, race: Sequence[Lap]
+) -> Iterator[str]:
     """Components are numbered from 1, as in `mixture`."""
     if state.reason is StopReason.COLLAPSED:
         yield (
@@ -31,6 +34,13 @@ def cautions(mixture: Mixture, state: State, options: FitOptions, rows: float) -
         yield f"The fit had not converged after {options.max_iter} iterations. Raise --max-iter."
     elif state.reason is StopReason.INTERRUPTED:
         yield "The fit was interrupted. This is the best model so far."
+    failures = [lap.failure for lap in race if lap.failure]
+    if state.reason is not StopReason.COLLAPSED and 2 * len(failures) > len(race):
+        yield (
+            f"{len(failures)} of {len(race)} starts dropped out; in the first, {failures[0]}. "
+            "This fit avoids that, and may miss the real clusters. Try fewer components, or leave "
+            "out the tied column or the rows at its limit."
+        )
     constraints = options.constraints
     parameters = constraints.count_parameters(mixture.g, mixture.p, mixture.q)
     if parameters > rows:
@@ -38,6 +48,8 @@ def cautions(mixture: Mixture, state: State, options: FitOptions, rows: float) -
             f"There are {parameters} parameters for {rows:g} rows, so the estimates are uncertain. "
             "Compare BIC with a smaller -q or -g, or a simpler --family."
         )
+    if rows < 2:
+        yield "Weights count as repeats, so these stand for under two rows. Scale them up."
     if options.max_iter == 0:
         return
     if constraints.frees(Parameter.DELTA):

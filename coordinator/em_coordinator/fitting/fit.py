@@ -113,18 +113,23 @@ class Fitter:
                     self._lattice,
                 )
                 self.journal = Journal(tuple(finishes))
-        # If the winner collapses after all, the next one takes over.
+        # Starts from simpler fits come last. They arrive converged, so their lead says little, and
+        # the best fresh start climbs in any case. If it collapses after all, the next takes over.
+        fresh = len(self.journal.finishes) - len(self._options.contained)
         for number in ranking(self.journal.finishes):
-            finish = self.journal.finishes[number]
-            assert finish.mixture is not None
-            if finish.failure and self._starts:
+            if self.journal.finishes[number].failure and self._starts:
                 return
-            whole = len(self._sample) == self._data.facts.n
-            handover = Handover(finish.mixture, finish.sums if whole else None)
-            for size in self._samples.growing_sizes(self._shape) if self._options.max_iter else ():
-                handover = self._rehearse(handover, size)
-            if self._climb(handover, number).reason is not StopReason.COLLAPSED:
+            if self._climb_from(number).reason is not StopReason.COLLAPSED and number < fresh:
                 return
+
+    def _climb_from(self, number: int) -> State:
+        finish = self.journal.finishes[number]
+        assert finish.mixture is not None
+        whole = len(self._sample) == self._data.facts.n
+        handover = Handover(finish.mixture, finish.sums if whole else None)
+        for size in self._samples.growing_sizes(self._shape) if self._options.max_iter else ():
+            handover = self._rehearse(handover, size)
+        return self._climb(handover, number)
 
     def _rehearse(self, handover: Handover, size: int) -> Handover:
         """Climb on a sample. It counts as part of the start, and none of its passes is full."""
@@ -192,6 +197,13 @@ class Fitter:
         state = replace(climbs[index], reason=climbs[index].reason or StopReason.INTERRUPTED)
         assert state.reason is not None
         late = {start: climb.failure for start, climb in zip(self._starts, climbs, strict=False)}
+        race = tuple(
+            Lap(
+                each.sums.log_likelihood if each.sums else None,
+                each.failure or late.get(number, ""),
+            )
+            for number, each in enumerate(self.journal.finishes)
+        )
         return Fit(
             mixture=mixture,
             constraints=options.constraints,
@@ -202,16 +214,10 @@ class Fitter:
             trace=state.trace if state.iterations else (evaluation.log_likelihood,),
             trace_error=state.error if state.iterations else evaluation.error,
             e_steps=climbs[-1].e_steps,
-            race=tuple(
-                Lap(
-                    each.sums.log_likelihood if each.sums else None,
-                    each.failure or late.get(number, ""),
-                )
-                for number, each in enumerate(self.journal.finishes)
-            ),
+            race=race,
             winner=self._starts[index],
             seconds=self._seconds,
-            warnings=tuple(cautions(mixture, state, options, data.total_weight)),
+            warnings=tuple(cautions(mixture, state, options, data.total_weight, race)),
             workers=self._executor.usage(),
             scored=scored,
         )

@@ -22,7 +22,7 @@ from em_coordinator.fitting.search import Candidate, Interrupted, Search, Select
 from em_coordinator.fitting.stopping import StopReason
 from em_shared.block import Block
 from em_shared.errors import InputError, NoFitError
-from em_shared.families import Covariance
+from em_shared.families import Covariance, Parameter
 
 _CONCURRENT_CANDIDATES = 8  # more only compete for the GIL
 
@@ -157,7 +157,8 @@ class _Selector:
                 )
 
         try:
-            if options.init is None or options.max_iter:
+            held = Parameter.SIGMA in options.fixed
+            if options.init is None or (options.max_iter and not held):
                 full = options.covariance in (Covariance.FULL, Covariance.TIED)
                 self._check_fittable(options.g, full)
             seeded = replace(options, contained=self._contained(options, simpler))

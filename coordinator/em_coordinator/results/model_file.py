@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,23 @@ class Model:
     preprocessing: dict[str, Any] | None = None  # the steps that `predict` repeats
     classes: tuple[str, ...] | None = None  # the names of the first components, from known labels
     fit: dict[str, Any] = field(default_factory=dict)  # the record of how it was fitted
+
+    def arranged_for(self, labels: tuple[str, ...] | None) -> "Model":
+        """As a start for a fit in which class k of these labels is component k."""
+        if labels is None or self.classes is None:
+            return self if labels is None else replace(self, classes=labels)
+        unnamed = iter(range(len(self.classes), self.mixture.g))
+        order = [self.classes.index(n) if n in self.classes else next(unnamed, -1) for n in labels]
+        if -1 in order:
+            raise InputError(
+                f"The class {labels[order.index(-1)]!r} is not in the start, which has "
+                f"{list(self.classes)}. Correct the labels, or fit without a start."
+            )
+        order += [k for k in range(self.mixture.g) if k not in order]
+        others = (name for name in self.classes if name not in labels)
+        return replace(
+            self, mixture=self.mixture.select(np.array(order)), classes=(*labels, *others)
+        )
 
 
 def to_json(model: Model) -> str:
@@ -152,7 +169,11 @@ def _numbers(part: Any, key: str, shape: tuple[int, ...], number: int) -> Array:
     except ValueError:
         array = np.array(None)
     if array.dtype.kind not in "if" or array.shape != shape or not (np.abs(array) < 1e300).all():
-        wanted = " × ".join(map(str, shape)) + " finite numbers" if shape else "one finite number"
+        wanted = (
+            " × ".join(map(str, shape)) + " finite numbers, below 1e300"
+            if shape
+            else "one finite number"
+        )
         raise InputError(
             f"The {key} of component {number} does not fit the model's columns and family. "
             f"Give {wanted}."

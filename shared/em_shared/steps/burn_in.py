@@ -14,7 +14,7 @@ from em_shared.steps.climb import Climber, Position
 from em_shared.steps.initial import from_partition
 from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK, Entrant, EStep, Finish, Piece, Score, Start
 from em_shared.steps.m_step import m_step
-from em_shared.steps.partitions import agreeing_with_labels, partition, regrouped, tamed
+from em_shared.steps.partitions import Taming, agreeing_with_labels, partition, regrouped, tamed
 from em_shared.sums import Sums
 
 # Far from a maximum, plain steps gain as much and keep to the partition's own basin.
@@ -23,6 +23,7 @@ _PLAIN_STEPS = 3
 _SETTLED_GAIN = 1e-5
 _REFINING_STEPS = 25
 _REGROUPINGS = 5
+_TAMINGS = Taming.CLOSE, Taming.LOOSE, Taming.NONE
 
 
 class _LocalSteps:
@@ -100,10 +101,11 @@ def _burn_in(job: Start, mixture: Mixture, plain_steps: int) -> Finish:
 def _first_parameters(job: Start, number: int) -> Mixture:
     """They depend on the seed and the number alone, so more starts only add to the race."""
     rng = np.random.default_rng([job.lattice.seed, number])
-    rows, weights = tamed(job.sample.rows), job.sample.weights
-    points = rows if number % 3 else tamed(job.sample.rows, closely=True)
-    clusters = agreeing_with_labels(partition(points, job.g, number, rng), job.sample, job.g)
+    rows, weights = tamed(job.sample.rows, _TAMINGS[number % len(_TAMINGS)]), job.sample.weights
+    clusters = agreeing_with_labels(partition(rows, job.g, number, rng), job.sample, job.g)
     if job.q > MAX_EXACT_SKEW_RANK and job.g > 1:
+        # Refining lets the tails back in, so the moments must see them too.
+        rows = rows if number % 3 else tamed(job.sample.rows)
         clusters = _refined(job, rows, clusters)
     search = rng if number % 2 == 1 or (job.g == 1 and number > 0) else None
     return from_partition(rows, weights, clusters, (job.g, job.q), job.constraints, job.nu, search)

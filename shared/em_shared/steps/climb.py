@@ -7,7 +7,7 @@ import numpy as np
 
 from em_shared.arrays import Array
 from em_shared.errors import DegenerateError
-from em_shared.families import Constraints
+from em_shared.families import Constraints, Parameter
 from em_shared.mixture import Mixture
 from em_shared.steps.acceleration import Memory, remember
 from em_shared.steps.collapse import check_occupied, check_sound
@@ -45,16 +45,21 @@ class Climber:
 
     def advance(self, at: Position, plain: bool = False) -> Position:
         """The next iterate. Raises DegenerateError if the EM step from here collapses."""
-        check_occupied(at.sums.counts)
+        if self.constraints.frees(Parameter.SIGMA):
+            check_occupied(at.sums.counts)
         total = float(at.sums.counts.sum())
         updated = self.steps.maximise(at.mixture, at.sums)
-        check_sound(updated, self.resolution, total)
+        self._check(updated, total)
         memory = remember(at.memory, at.mixture, at.sums, updated) if self.accelerate else None
         if memory is not None and not plain:
             if (leap := self._leap(at, memory, total)) is not None:
                 return leap
             memory = memory.forgotten()
         return Position(updated, self.steps.sums(updated), memory, 1.0, at.plain_steps + 1)
+
+    def _check(self, mixture: Mixture, total: float) -> None:
+        if self.constraints.frees(Parameter.SIGMA):  # or ℓ is bounded, and nothing can collapse
+            check_sound(mixture, self.resolution, total)
 
     def _leap(self, at: Position, memory: Memory, total: float) -> Position | None:
         """An accelerated step that raises ℓ, or None."""
@@ -65,7 +70,7 @@ class Climber:
             try:
                 with np.errstate(all="ignore"):
                     trial = from_vector(point + stride * direction, at.mixture, self.constraints)
-                    check_sound(trial, self.resolution, total)
+                    self._check(trial, total)
                 sums = self.steps.sums(trial)
             except DegenerateError:
                 stride /= 4

@@ -1,6 +1,7 @@
 """The M-step. It sees sums, never rows, and each component's answer depends on its own sums."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,14 +14,17 @@ from em_shared.steps import bounds
 from em_shared.steps.regression import Regression, best_sigma
 from em_shared.sums import Sums
 
+_ABSENT = 1e-9  # a share of the rows that is too small to say anything of a shape
 _TRACE = 1e-8  # above the grid that the sums are rounded to
 
 
 def m_step(old: Mixture, sums: Sums, constraints: Constraints, total_count: float) -> Mixture:
     """Raise the expected log-likelihood of these components. Tied ones must all come together."""
+    frees = constraints.frees
+    if not frees(Parameter.SIGMA) and sums.counts.min() < _ABSENT * total_count:
+        return _with_absent(old, sums, constraints, total_count)
     if not (sums.counts.min() > 0 and sums.moments[:, 0, 0].min() > 0):
         raise DegenerateError("a component holds no rows")
-    frees = constraints.frees
     whole = Regression.of(old, sums)
     try:
         change, sigma = _skew_and_scale(old, whole.slopes_only(frees(Parameter.MU)), constraints)
@@ -37,6 +41,18 @@ def m_step(old: Mixture, sums: Sums, constraints: Constraints, total_count: floa
     new = Mixture(weights, mu, sigma, delta, nu)
     new.sigma_root  # noqa: B018 - it raises unless sigma is positive definite
     return new
+
+
+def _with_absent(old: Mixture, sums: Sums, constraints: Constraints, total_count: float) -> Mixture:
+    """A known population may be missing from a sample. It keeps its shape, and loses its weight."""
+    if old.g > 1:
+        each = (slice(k, k + 1) for k in range(old.g))
+        return Mixture.join(
+            [m_step(old.select(k), sums.select(k), constraints, total_count) for k in each]
+        )
+    if not constraints.frees(Parameter.WEIGHT):
+        return old
+    return replace(old, weights=np.maximum(sums.counts / total_count, _ABSENT**2))
 
 
 def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> tuple[Array, Array]:

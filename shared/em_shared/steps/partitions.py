@@ -1,5 +1,7 @@
 """The first partitions of the race. None of them depends on the columns' units."""
 
+from enum import Enum
+
 import numpy as np
 from scipy.cluster import hierarchy, vq
 
@@ -10,13 +12,17 @@ _LLOYD_STEPS = 15
 _TREE_ROWS = 1000  # a tree costs the square of its rows
 
 
-def tamed(rows: Array, closely: bool = False) -> Array:
-    """Rows for starting from: holes are filled, and wild values drawn in to the bulk.
+class Taming(Enum):
+    """How far wild values are drawn in: to so many ranges beyond this quantile."""
 
-    Drawing them in closely suits heavy tails, but leaves no room for a small, distant cluster.
-    """
-    holes = np.isnan(rows)
-    tail, ranges = (0.25, 2) if closely else (0.05, 3)
+    CLOSE = 0.25, 2.0  # suits heavy tails
+    LOOSE = 0.05, 3.0
+    NONE = 0.0, 1.0  # finds a small, distant cluster
+
+
+def tamed(rows: Array, taming: Taming = Taming.LOOSE) -> Array:
+    """Rows for starting from: holes are filled, and wild values drawn in to the bulk."""
+    holes, (tail, ranges) = np.isnan(rows), taming.value
     quantile = np.nanquantile if holes.any() else np.quantile
     low, middle, high = quantile(rows, [tail, 0.5, 1 - tail], axis=0)
     reach = np.where(high > low, ranges * (high - low), np.inf)

@@ -2,6 +2,7 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, cast
 
@@ -20,6 +21,9 @@ class Health:
         self._watches: set[grpc.ServicerContext] = set()
         self._is_shut_down = False
         self._lock = threading.Lock()
+        # The library sends while it holds a lock that gRPC's polling thread also takes, and a send
+        # waits for that thread. So its sends are only queued here, or the server could deadlock.
+        self._sender = ThreadPoolExecutor(1, "em-health-send")
         self.pool = ThreadPoolExecutor(4, "em-health")
         for name in self._names:
             self._servicer.set(name, _Status.NOT_SERVING)
@@ -36,7 +40,7 @@ class Health:
                 self._watches.add(context)
             if not context.add_callback(lambda: self._forget(context)):
                 self._forget(context)
-            self._servicer.Watch(request, context, send)
+            self._servicer.Watch(request, context, partial(self._sender.submit, send))
 
         def decline(_request: Any, context: grpc.ServicerContext) -> None:
             context.abort(grpc.StatusCode.UNIMPLEMENTED, "Use Check or Watch.")
@@ -59,7 +63,7 @@ class Health:
             self._is_shut_down = True
             watches = list(self._watches)
         for context in watches:
-            context.cancel()
+            self._sender.submit(context.cancel)  # after its last status
 
     def _forget(self, context: grpc.ServicerContext) -> None:
         with self._lock:

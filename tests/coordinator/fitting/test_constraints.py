@@ -195,3 +195,13 @@ def test_outlier_scores_are_uniform_under_the_model(family, p, holes):
     assert stats.kstest(scores[:-1], "uniform").statistic < 0.035
     assert 0.004 < np.mean(scores[:-1] > 0.99) < 0.018
     assert scores[-1] > 0.99999
+
+
+@pytest.mark.parametrize("present", [0, 3])
+def test_a_known_population_may_be_rare_or_absent(present):
+    truth = random_mixture("normal", gap=100.0)
+    rows, labels = simulate(truth, 200)
+    rows = np.vstack([rows[labels == 0][:90], rows[labels == 1][:present]])
+    fit = fitted(rows, 2, "normal", init=truth, fixed=frozenset([Parameter.MU, Parameter.SIGMA]))
+    assert fit.reason.converged
+    np.testing.assert_allclose(fit.mixture.weights, np.array([90, present]) / len(rows), atol=1e-9)

@@ -81,3 +81,11 @@ def test_numbers_of_components():
     for text in "0", "3-1", "two", "", "1,,2", "2.5":
         with pytest.raises(InputError, match="-g is"):
             parse_components(text)
+
+
+def test_a_seed_from_a_simpler_family_does_not_hold_a_richer_one_back():
+    rows = simulate(random_mixture("cfust", g=1, p=4, skew=3.0), 150)[0]
+    alone, listed = (
+        searched(rows, search([1], names)) for names in (["cfust"], ["skew-t", "cfust"])
+    )
+    assert listed.candidates[1].fit.log_likelihood > alone.best.log_likelihood - 0.2

@@ -68,3 +68,12 @@ def test_agreement_matches_scikit_learn_and_skips_unknown_classes():
         adjusted_rand_score(codes[known], found[known])
     )
     assert agreement.misclassified == (found[known] == 3).sum()
+
+
+def test_a_start_is_matched_to_the_labels_by_name():
+    model = Model(FAMILIES["t"], ("x", "y"), random_mixture("t", g=3), None, ("a", "b"))
+    arranged = model.arranged_for(("b", "c"))
+    assert arranged.classes == ("b", "c", "a")
+    np.testing.assert_array_equal(arranged.mixture.mu, model.mixture.mu[[1, 2, 0]])
+    with pytest.raises(InputError, match="'d' is not in the start"):
+        model.arranged_for(("c", "d"))
