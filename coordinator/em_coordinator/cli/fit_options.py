@@ -70,7 +70,7 @@ class Fitting:
         int | None, option("Start", "Starts in the race. Default: 10 to 44, by their cost.", "N")
     ] = None
     burn_in: Annotated[
-        int | None, option("Start", "Iterations for each start. Default: 15, and a final.", "R")
+        int | None, option("Start", "Iterations for each start. Default: 4 to 60.", "R")
     ] = None
     seed: Annotated[int, option("Start", "Fixes all random numbers. Default: 0.", "S")] = 0
     max_iter: Annotated[

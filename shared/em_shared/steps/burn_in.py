@@ -101,11 +101,12 @@ def _burn_in(job: Start, mixture: Mixture, plain_steps: int) -> Finish:
 def _first_parameters(job: Start, number: int) -> Mixture:
     """They depend on the seed and the number alone, so more starts only add to the race."""
     rng = np.random.default_rng([job.lattice.seed, number])
-    rows, weights = tamed(job.sample.rows, _TAMINGS[number % len(_TAMINGS)]), job.sample.weights
+    taming = _TAMINGS[number % len(_TAMINGS)]
+    rows, weights = tamed(job.sample.rows, taming), job.sample.weights
     clusters = agreeing_with_labels(partition(rows, job.g, number, rng), job.sample, job.g)
     if job.q > MAX_EXACT_SKEW_RANK and job.g > 1:
         # Refining lets the tails back in, so the moments must see them too.
-        rows = rows if number % 3 else tamed(job.sample.rows)
+        rows = tamed(job.sample.rows) if taming is Taming.CLOSE else rows
         clusters = _refined(job, rows, clusters)
     search = rng if number % 2 == 1 or (job.g == 1 and number > 0) else None
     return from_partition(rows, weights, clusters, (job.g, job.q), job.constraints, job.nu, search)
