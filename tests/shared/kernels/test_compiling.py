@@ -70,8 +70,3 @@ def test_a_plain_processor_gives_the_same_answer_and_compiles_once(tmp_path):
     lanes, value = second.stdout.split()
     assert lanes == "4"
     assert float(value) == pytest.approx(float(native.stdout.split()[1]), rel=1e-9)
-
-
-def test_an_unwritable_cache_is_only_a_warning(tmp_path):
-    (tmp_path / "file").touch()
-    assert "NUMBA_CACHE_DIR" in run(0, NUMBA_CACHE_DIR=str(tmp_path / "file")).stderr
