@@ -28,3 +28,4 @@ def chunking(request, monkeypatch):
     if request.param == "many chunks":
         monkeypatch.setattr(delimited, "CHUNK_BYTES", 23)
         monkeypatch.setattr(lines, "_TAIL_BYTES", 48)
+        monkeypatch.setattr(lines, "_TAIL_LINES", 2)

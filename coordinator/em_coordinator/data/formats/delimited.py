@@ -19,14 +19,17 @@ from em_coordinator.data.source import Source
 from em_coordinator.data.table import Batch, Column, Piece, Table, Wanted
 from em_coordinator.data.text.columns import describe_columns
 from em_coordinator.data.text.encoding import find_encoding, utf8_reads
-from em_coordinator.data.text.layout import Layout, data_rows, find_layout, without_footer
-from em_coordinator.data.text.lines import WHITESPACE, Chunk, chunks, records, single_spaced
+from em_coordinator.data.text.footer import without_footer
+from em_coordinator.data.text.layout import Layout, data_rows, find_layout
+from em_coordinator.data.text.lines import WHITESPACE, Chunk, Record, chunks, records, single_spaced
 from em_coordinator.data.text.numbers import NO_NUMBER, floats
+from em_coordinator.data.text.preamble import preamble_length
 from em_coordinator.data.text.sample import Sample
-from em_coordinator.data.text.separator import find_separator
+from em_coordinator.data.text.separator import declared_separator, find_separator
 
 CHUNK_BYTES = 1 << 21
 _HEAD_BYTES = 1 << 17
+_SEARCHED_BYTES = 1 << 21  # for the start of the table
 _PLACE = "line"
 # Spreadsheets write these separators in countries of either decimal mark.
 _LIKELY_MARKS = {";": ",", "\t": "."}
@@ -35,11 +38,18 @@ _LIKELY_MARKS = {";": ",", "\t": "."}
 def open_delimited(source: Source, options: ReadOptions) -> Table:
     label = source.label
     encoding, notes = find_encoding(source, options.encoding)
-    first_chunks = islice(chunks(utf8_reads(source, encoding, _HEAD_BYTES), label), 2)
-    head = b"".join(chunk.data for chunk in first_chunks)
-    separator = find_separator(head, options.separator, label)
-    sample = Sample.of(records(head, separator, 1, label), label)
-    layout = find_layout(sample, options.header_row, _PLACE, label, separator == WHITESPACE)
+    lines = _first_lines(source, encoding, options.header_row or 0)
+    given = options.separator
+    if given is None and lines:
+        given = declared_separator(lines[0])
+    top = options.header_row - 1 if options.header_row else preamble_length(lines, given)
+    above = (Record(i, [line.decode()]) for i, line in enumerate(lines[:top], 1))
+    preamble = [record for record in above if record.cells[0].strip(",;| \t\r\n")]
+    head = _head(lines[top:], label)
+    separator = find_separator(head, given, label)
+    sample = Sample.of(records(head, separator, top + 1, label), label)
+    spaced = separator == WHITESPACE
+    layout = find_layout(sample, preamble, options.header_row, _PLACE, label, spaced)
     likely_mark = _LIKELY_MARKS.get(separator)
     columns, column_notes = describe_columns(sample, layout, likely_mark, options.decimal)
     parser = _Parser(label, separator, layout, columns)
@@ -50,6 +60,25 @@ def open_delimited(source: Source, options: ReadOptions) -> Table:
             yield Piece(partial(parser.batch, body, wanted), source.share_read())
 
     return Table(columns, pieces, _PLACE, [*notes, *layout.notes, *column_notes])
+
+
+def _first_lines(source: Source, encoding: str, header_row: int) -> list[bytes]:
+    """Enough to hold a preamble, and the start of the table under it or under `header_row`."""
+    lines: list[bytes] = []
+    size = 0
+    for chunk in chunks(utf8_reads(source, encoding, _HEAD_BYTES), source.label):
+        lines += chunk.data.splitlines(keepends=True)
+        size += len(chunk.data) * (chunk.lines.start > header_row)
+        if size >= _SEARCHED_BYTES:
+            break
+    return lines
+
+
+def _head(lines: list[bytes], label: str) -> bytes:
+    """Whole records, to judge the table by."""
+    data = b"".join(lines)
+    reads = (data[start : start + _HEAD_BYTES] for start in range(0, len(data), _HEAD_BYTES))
+    return b"".join(chunk.data for chunk in islice(chunks(reads, label), 2))
 
 
 @dataclass(frozen=True)

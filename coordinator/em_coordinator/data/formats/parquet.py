@@ -1,7 +1,7 @@
 """Parquet files."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import accumulate
 
@@ -22,6 +22,7 @@ from em_coordinator.data.table import (
     as_text,
     counted_from_one,
 )
+from em_coordinator.data.text.columns import INDEX_NAME, STORED_INDEX
 from em_coordinator.data.text.numbers import Notation, floats
 from em_coordinator.data.wording import quoted
 from em_shared.arrays import Array
@@ -39,8 +40,13 @@ def open_parquet(source: Source, options: ReadOptions) -> Table:
     if len(set(schema.names)) < len(schema):
         raise InputError(f"{source.label} repeats a column name. Save it with distinct names.")
     notation = Notation(options.decimal or ".", "" if options.decimal else ",")
+    index = _stored_index(schema)
     columns = [
-        Column(name, aside=_aside(field.type), notation=notation)
+        Column(
+            name,
+            aside=STORED_INDEX if field.name in index else _aside(field.type),
+            notation=notation,
+        )
         for name, field in zip(distinct_names(schema.names), schema, strict=True)
     ]
 
@@ -56,6 +62,14 @@ def open_parquet(source: Source, options: ReadOptions) -> Table:
                 yield Piece(partial(batch, cells, counted_from_one(rows), wanted), rows.stop / n)
 
     return Table(columns, pieces, n_rows=file.metadata.num_rows)
+
+
+def _stored_index(schema: pa.Schema) -> list[object]:
+    """pandas and Dask store an index as columns, and list them in the file's metadata."""
+    names: list[object] = [name for name in schema.names if INDEX_NAME.fullmatch(name)]
+    with suppress(ValueError, TypeError, KeyError):  # it has no such metadata
+        names += schema.pandas_metadata["index_columns"]
+    return names
 
 
 def _batches(

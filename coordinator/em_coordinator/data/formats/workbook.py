@@ -26,15 +26,18 @@ from em_coordinator.data.options import ReadOptions
 from em_coordinator.data.source import Source
 from em_coordinator.data.table import Batch, Piece, Table, Wanted
 from em_coordinator.data.text.columns import describe_columns
-from em_coordinator.data.text.layout import data_rows, find_layout, without_footer
+from em_coordinator.data.text.footer import without_footer
+from em_coordinator.data.text.layout import data_rows, find_layout
 from em_coordinator.data.text.lines import Record
 from em_coordinator.data.text.numbers import NUMBER
+from em_coordinator.data.text.preamble import preamble_length
 from em_coordinator.data.text.sample import Sample
 from em_coordinator.data.wording import listed, quoted
 from em_shared.arrays import Array
 from em_shared.errors import InputError
 
 _PLACE = "row"
+_SEARCHED_ROWS = 50_000  # for the start of the table
 # A cell is some 30 bytes of XML, and is held by calamine, as an object and as its text.
 _MEMORY_PER_XML_BYTE = 8
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>/]*>.*?<v>([^<]*)', re.DOTALL)
@@ -52,9 +55,9 @@ def open_workbook(source: Source, options: ReadOptions) -> Table:
             f"Cannot read {source.label} as a workbook ({quoted(str(error))}). If it is damaged, "
             "save it again; if it is an archive, unpack it."
         ) from error
-    records = _records(rows)
+    preamble, records = _split(_records(rows), options.header_row)
     sample = Sample.of(records, source.label)
-    layout = find_layout(sample, options.header_row, _PLACE, source.label)
+    layout = find_layout(sample, preamble, options.header_row, _PLACE, source.label)
     columns, column_notes = describe_columns(_unmarked(sample, rows), layout, None, options.decimal)
     below = [record for record in records if record.line >= layout.first_line]
     body, footer_notes = without_footer(below, layout, _PLACE)
@@ -100,7 +103,7 @@ def _chosen_sheet(source: Source, wanted: str | None) -> tuple[Rows, list[str]]:
 
 def _is_table(book: CalamineWorkbook, name: str) -> bool:
     """Notes and cover pages hold a few numbers at most."""
-    sample = Sample.of(_records(_rows(book, name, None)), quoted(name))
+    sample = Sample.of(_split(_records(_rows(book, name, None)), None)[1], quoted(name))
     return int(sample.numbers.any(axis=1).sum()) > max(len(sample.records) / 2, 4)
 
 
@@ -140,6 +143,26 @@ def _records(rows: Rows) -> list[Record]:
     return [record for record in texts if "".join(record.cells).strip()]
 
 
+def _split(records: list[Record], header_row: int | None) -> tuple[list[Record], list[Record]]:
+    """The preamble, and the rest without the empty columns that the preamble adds to it."""
+    if header_row:
+        top = sum(record.line < header_row for record in records)
+    else:
+        top = preamble_length([_line(r) for r in records[:_SEARCHED_ROWS]], "tab")
+    rest = records[top:]
+    if top and rest:
+        used = [any(column) for column in zip(*(r.cells for r in rest), strict=True)]
+        width = len(used) - used[::-1].index(True)
+        rest = [Record(line, cells[:width]) for line, cells in rest]
+    return records[:top], rest
+
+
+def _line(record: Record) -> bytes:
+    """The cells between tabs."""
+    line = "\0".join(record.cells).encode(errors="replace")
+    return line.translate(bytes.maketrans(b'\0\t\r\n"', b"\t   '"))
+
+
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")
@@ -150,7 +173,9 @@ def _text(cell: object) -> str:
 
 def _unmarked(sample: Sample, rows: Rows) -> Sample:
     """A stored number has no decimal mark, so it says nothing of the numbers stored as text."""
-    stored = [[type(cell) is float for cell in rows[record.line]] for record in sample.records]
+    stored = [
+        [type(cell) is float for cell in rows[line][: len(cells)]] for line, cells in sample.records
+    ]
     return replace(sample, kinds=np.where(stored, NUMBER, sample.kinds).astype(np.uint8))
 
 

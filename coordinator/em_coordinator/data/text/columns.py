@@ -13,6 +13,10 @@ from em_coordinator.data.wording import listed, quoted
 
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b|\d\d?:\d\d")
 
+# What pandas, Dask and readr call an index that has no name.
+INDEX_NAME = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__|__null_dask_index__|\.\.\.1")
+STORED_INDEX = "a row index"
+
 
 def text_reason(example: str) -> str:
     """Why a column of such cells is left out."""
@@ -34,7 +38,12 @@ def describe_columns(
     is_text = ~(kinds & NUMBER).any(axis=0) & (
         2 * words.sum(axis=0) > np.count_nonzero(kinds.any(axis=1))
     )
-    asides: dict[int, str] = {
+    # pandas and R write the levels of an index first, with no names above them.
+    levels = next((j for j, name in enumerate(names) if name), 0)
+    asides = {
+        j: STORED_INDEX for j, name in enumerate(names) if j < levels or INDEX_NAME.fullmatch(name)
+    }
+    asides |= {
         j: text_reason(rows[np.argmax(words[:, j])][j]) for j in np.flatnonzero(is_text).tolist()
     }
     if any(names):
@@ -44,7 +53,6 @@ def describe_columns(
             name,
             aside=asides.get(j),
             unnamed=not tidy(names[j]),
-            is_corner=j == 0 and not names[0] and any(names),
             notation=notations[j],
         )
         for j, name in enumerate(distinct_names(names))

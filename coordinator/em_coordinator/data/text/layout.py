@@ -1,14 +1,13 @@
-"""Find the table among the titles, comments, units and totals that surround it."""
+"""Find the table among the titles, comments and units that lie just above it."""
 
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 
 from em_coordinator.data.text.lines import Record
-from em_coordinator.data.text.numbers import MISSING, NUMBER, WORD, kinds_of
+from em_coordinator.data.text.numbers import MISSING, NUMBER
 from em_coordinator.data.text.sample import Sample
 from em_coordinator.data.wording import counted, quoted
 from em_shared.arrays import Flags
@@ -19,9 +18,7 @@ _UNIT = re.compile(
     r"[-:=_+ ]+|[(\[<].*[)\]>]|.*[%°/²³].*|(?i:units?|counts?|years?|days?|hours?|mins?|secs?)"
     r"|[kcdmµμunpfMG]?(m|g|s|l|L|V|A|W|J|N|Pa|Hz|mol|M)|h|yr|in|ft|lbs?|oz|K|ppm|deg|rad|bpm|mmHg"
 )
-_SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average|median|stdev|std\.? ?dev):?")
 _YEARS = range(1800, 2200)
-_LONGEST_FOOTER, _LOOK_BACK = 20, 1000  # records
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +27,30 @@ class Layout:
     first_line: int  # of the data
     numeric: Flags  # (columns,) mostly numbers in the sample
     notes: list[str]
+    sample: Sample
 
 
 def find_layout(
-    sample: Sample, header_row: int | None, place: str, label: str, spaced: bool = False
+    sample: Sample,
+    preamble: Sequence[Record],
+    header_row: int | None,
+    place: str,
+    label: str,
+    spaced: bool = False,
 ) -> Layout:
-    """`place` is the word for a line in messages. `spaced` cells are separated by spaces."""
+    """`preamble` lies above the sample. `place` is the word for a line in messages. `spaced`
+    cells are separated by spaces."""
     records, width = sample.records, sample.width
+    if header_row and header_row not in (record.line for record in records[:1]):
+        raise InputError(
+            f"There are no column names in {place} {header_row:,} of {label}. Correct --header-row."
+        )
     if not sample.kinds.any():
         raise InputError(f"There is no data in {label}: it is empty. Export it again.")
     numeric = sample.numbers[sample.typical].sum(axis=0) > sample.words[sample.typical].sum(axis=0)
     if not numeric.any():
         numeric = sample.numbers[sample.typical].any(axis=0)
-    header = _header(sample, numeric, header_row, place, label)
+    header = _header(sample, numeric) if header_row is None else 0 if header_row else None
     if spaced and header is not None and len(_names(sample, header)) > width:
         header = None  # a sentence, or names with spaces in them
 
@@ -52,7 +60,7 @@ def find_layout(
     else:
         names, start, notes = _names(sample, header), header + 1, []
         while start < len(records) and (
-            not sample.kinds[start].any() or (start <= header + 2 and _is_units(sample, start))
+            not sample.kinds[start].any() or (start <= header + 2 and is_units(sample, start))
         ):
             start += 1
         if sample.numbers[header].any() and header_row is None:
@@ -61,26 +69,16 @@ def find_layout(
                 "If they are data, give --header-row 0."
             )
     skipped = [records[i] for i in range(start) if i != header and sample.kinds[i].any()]
-    notes += _skipped(skipped, "above", place)
+    if preamble or skipped:
+        notes.append(skipped_note([*preamble, *skipped], "above", place))
     first_line = records[start].line if start < len(records) else records[-1].line + 1
     numeric = np.append(numeric, np.zeros(len(names), bool))[: len(names)]
-    return Layout(names, first_line, numeric, notes)
+    return Layout(names, first_line, numeric, notes, sample)
 
 
-def _header(
-    sample: Sample, numeric: Flags, header_row: int | None, place: str, label: str
-) -> int | None:
+def _header(sample: Sample, numeric: Flags) -> int | None:
     """The record that holds the column names."""
     lines = [record.line for record in sample.records]
-    if header_row == 0:
-        return None
-    if header_row is not None:
-        if header_row not in lines:
-            raise InputError(
-                f"There are no column names in {place} {header_row:,} of {label}. "
-                "Correct --header-row."
-            )
-        return lines.index(header_row)
     filled = np.count_nonzero(sample.kinds[:, : sample.width], axis=1)
     if not numeric.any():
         return int(np.argmax(filled))
@@ -108,7 +106,7 @@ def _header(
         if best is not None and best_rank[0] and rank <= best_rank:
             # With a single numeric column, a word below the name is a stray cell.
             stray = numeric.sum() == 1 and record.line == lines[best] + 1
-            if _is_units(sample, i) or (stray and not _is_title(sample.records[best])):
+            if is_units(sample, i) or (stray and not _is_title(sample.records[best])):
                 continue
         if rank >= best_rank:
             best, best_rank = i, rank
@@ -142,7 +140,7 @@ def _is_title(record: Record) -> bool:
     return len(record.cells[0].split()) > 2 or record.cells[0].startswith("#")
 
 
-def _is_units(sample: Sample, row: int) -> bool:
+def is_units(sample: Sample, row: int) -> bool:
     cells = [cell.strip() for cell in sample.records[row].cells if cell.strip()]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
     holes = (sample.kinds[row] <= MISSING).all() and not re.fullmatch("-+", "".join(cells))
@@ -161,7 +159,7 @@ def _first_data_row(sample: Sample, numeric: Flags) -> int:
 def _numbers_are_names(sample: Sample, row: int, numeric: Flags) -> bool:
     """Whether numbers such as years, or pandas' 0, 1, 2, head columns of unlike numbers."""
     columns = np.flatnonzero(sample.numbers[row] & numeric).tolist()
-    cells = [[_plain(r.cells[j : j + 1]) for j in columns] for r in sample.records[row:][:200]]
+    cells = [[plain_value(r.cells[j : j + 1]) for j in columns] for r in sample.records[row:][:200]]
     if len(cells) < 3 or not columns or np.isnan(cells[0]).any():
         return False
     first, below = np.array(cells[0]), np.array(cells[1:])
@@ -178,10 +176,14 @@ def _numbers_are_names(sample: Sample, row: int, numeric: Flags) -> bool:
     return bool(suggestive and (outside.all() or fractional.any()))
 
 
-def _plain(cells: list[str]) -> float:
+def plain_value(cells: list[str]) -> float:
     """The value of a cell, if there is one and it is plainly written; else NaN."""
     text = "".join(cells).strip().replace(",", ".")
-    return float(text) if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]*)?", text) else np.nan
+    return (
+        float(text)
+        if re.fullmatch(r"-?[0-9]{1,15}(\.[0-9]*)?([eE][-+]?[0-9]{1,2})?", text)
+        else np.nan
+    )
 
 
 def is_remark(record: Record, width: int | None) -> bool:
@@ -219,52 +221,9 @@ def data_rows(records: Iterable[Record], layout: Layout, label: str) -> list[Rec
     return rows
 
 
-def without_footer(
-    records: Sequence[Record], layout: Layout, place: str
-) -> tuple[Sequence[Record], list[str]]:
-    """Take blank rows, lines of prose and totals off the end. It also gives a note on them."""
-    end = len(records)
-    while end and not "".join(records[end - 1].cells).strip():
-        end -= 1
-    last = end
-    while end > max(last - _LONGEST_FOOTER, 0) and _is_footer(records[end - 1], layout):
-        end -= 1
-    # A class may be called "average". It then occurs above too, or in more rows than a footer has.
-    labels = {_summary_label(record) for record in records[max(end - _LOOK_BACK, 0) : end]}
-    while end < last and _summary_label(records[end]) in labels - {""}:
-        end += 1
-    if last - end == _LONGEST_FOOTER:
-        end = last
-    footer = [record for record in records[end:last] if "".join(record.cells).strip()]
-    return records[:end], _skipped(footer, "below", place)
-
-
-def _summary_label(record: Record) -> str:
-    """The first filled cell, if it could head a row of totals."""
-    first = next((cell.strip() for cell in record.cells if cell.strip()), "")
-    return first if _SUMMARY.fullmatch(first) else ""
-
-
-def _is_footer(record: Record, layout: Layout) -> bool:
-    width = len(layout.names)
-    cells = [cell.strip() for cell in record.cells if cell.strip()]
-    if not cells or is_remark(record, width):
-        return True
-    if width == 1 or kinds_of(pa.array(cells[:1]))[0] != WORD:
-        return False
-    # A lone word may be the name of a row that has no numbers.
-    prose = len(record.cells) != width or (len(cells) == 1 and len(cells[0].split()) > 2)
-    worded = not (kinds_of(pa.array(cells)) & NUMBER).any()
-    detail = cells[0].endswith(":") and (worded or len(record.cells) != width)
-    in_numbers = layout.numeric[0] and len(cells) == 1 and cells[0] == record.cells[0].strip()
-    return bool((prose and worded) or detail or in_numbers or _summary_label(record))
-
-
-def _skipped(records: Sequence[Record], side: str, place: str) -> list[str]:
-    if not records:
-        return []
+def skipped_note(records: Sequence[Record], side: str, place: str) -> str:
     text = " ".join(cell.strip() for cell in records[0].cells if cell.strip())
-    return [
+    return (
         f"Skipped {counted(len(records), place)} {side} the data, from {place} "
         f"{records[0].line:,}: {quoted(text)}."
-    ]
+    )

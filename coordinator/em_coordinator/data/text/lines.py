@@ -10,7 +10,9 @@ import numpy as np
 from em_shared.errors import InputError
 
 WHITESPACE = " "  # as a separator, any run of spaces and tabs
-_TAIL_BYTES = 1 << 13  # the last chunk has at least this much, so that it holds any footer
+LONGEST_FOOTER = 30  # records
+# The last chunk has at least this much, so that it holds any footer.
+_TAIL_BYTES, _TAIL_LINES = 1 << 13, LONGEST_FOOTER + 2
 _LONGEST_LINE_BYTES = 1 << 24
 _MOST_LINES_IN_A_RECORD = 1000
 _TAB, _LF, _CR, _SPACE = b"\t\n\r "
@@ -39,8 +41,7 @@ def chunks(reads: Iterable[bytes], label: str) -> Iterator[Chunk]:
     held, line = b"", 1
     for read in reads:
         held += read
-        # Rows of bare separators wait, to be dropped if they turn out to end the file.
-        if cut := _boundary(held, len(held.rstrip(b",;\t \r\n")) - _TAIL_BYTES):
+        if cut := _boundary(held, _tail_start(held)):
             data, held = held[:cut], held[cut:]
             lines = range(line, line + _count_lines(data))
             yield Chunk(data, lines)
@@ -51,6 +52,15 @@ def chunks(reads: Iterable[bytes], label: str) -> Iterator[Chunk]:
                 "Save the table with one observation on each line."
             )
     yield Chunk(held, range(line, line + len(held.splitlines())), last=True)
+
+
+def _tail_start(data: bytes) -> int:
+    # Rows of bare separators wait, to be dropped if they turn out to end the file.
+    start = stop = len(data.rstrip(b",;\t \r\n"))
+    end = b"\n" if b"\n" in data else b"\r"
+    for _ in range(_TAIL_LINES):
+        start = max(data.rfind(end, 0, start), 0)
+    return min(start, stop - _TAIL_BYTES)
 
 
 def _boundary(data: bytes, limit: int) -> int:

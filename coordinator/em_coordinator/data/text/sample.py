@@ -1,6 +1,6 @@
 """The first records of a table, with what each cell is."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,11 +31,15 @@ class Sample:
             taken.append(record)
             if len(taken) >= max(_MOST_CELLS // widest, _FEWEST_RECORDS):
                 break
-        lengths = np.array([len(record.cells) for record in taken], int)
-        kinds = np.zeros((len(taken), widest), np.uint8)
-        cells = pa.array([cell for record in taken for cell in record.cells], pa.string())
-        kinds[np.arange(widest) < lengths[:, None]] = kinds_of(cells)
-        return cls(taken, kinds)
+        return cls.whole(taken)
+
+    @classmethod
+    def whole(cls, records: Sequence[Record]) -> "Sample":
+        lengths = np.array([len(record.cells) for record in records], int)
+        kinds = np.zeros((len(records), lengths.max(initial=1)), np.uint8)
+        cells = pa.array([cell for record in records for cell in record.cells], pa.string())
+        kinds[np.arange(kinds.shape[1]) < lengths[:, None]] = kinds_of(cells)
+        return cls(list(records), kinds)
 
     @cached_property
     def lengths(self) -> Integers:

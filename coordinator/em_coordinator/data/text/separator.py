@@ -23,13 +23,17 @@ def find_separator(head: bytes, given: str | None, label: str) -> str:
         if not re.fullmatch(r"[\t !#-/:-@\[-`{-~]", separator):
             raise InputError(f"--separator is {given!r}. Give one punctuation mark, tab or space.")
         return separator
-    if declared := re.match(rb'"?sep=([\t ,;|:])"?[\r\n]', head):  # Excel's own hint
-        return declared[1].decode()
     scores = {}
     for separator in _CANDIDATES:
         if separator.encode() in head or separator == ONE_COLUMN:
             scores[separator] = _score(_trial_records(head, separator), separator, label)
     return max(scores, key=scores.__getitem__)
+
+
+def declared_separator(head: bytes) -> str | None:
+    """Excel's own hint, in the first line."""
+    declared = re.match(rb'"?sep=([\t ,;|:])"?[\r\n]', head)
+    return declared[1].decode() if declared else None
 
 
 def _trial_records(head: bytes, separator: str) -> list[Record]:
