@@ -133,7 +133,7 @@ def collect(
             collection = collection or Collection(select(table.columns, reader.options, file.label))
             at = collection.selection.positions(table.columns, file.label)
             collection.file_starts.append(collection.n_rows)
-            collection.notes += table.notes
+            collection.notes += [*file.notes, *table.notes]
             count = 0
             for batch, parsed, share in _batches(table, collection.selection, at, span):
                 collection.notes += batch.notes

@@ -1,29 +1,47 @@
 """From the names that a user gives to files that can be read more than once."""
 
-import os
 import re
 import shutil
 import sys
 import tempfile
+from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
 from em_coordinator.data.names import nearest
 from em_coordinator.data.source import File, explained
+from em_coordinator.data.wording import listed
 from em_shared.errors import InputError
 
 STANDARD_INPUT = "-"
 PARQUET_SUFFIXES = ".parquet", ".parq", ".pq"
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_COMPRESSED = r"(?i)\.(gz|bz2|xz)$"
+# Tables that keep the files of old versions: the log's folder, a name in it, and what reads it.
+_LOGGED = {
+    "a Delta": ("_delta_log", None, "deltalake.DeltaTable(...).to_pyarrow_table()"),
+    "an Iceberg": (
+        "metadata",
+        r"(v\d+|\d+(-.*)?)(\.gz)?\.metadata\.json(\.gz)?|version-hint\.text|snap-.*\.avro",
+        "PyIceberg's table.scan().to_arrow()",
+    ),
+    "a Hudi": (".hoodie", None, 'spark.read.format("hudi").load(...)'),
+}
 
 
 def stem_of(path: str | Path) -> str:
     if str(path) == STANDARD_INPUT:
         return "stdin"
     name = Path(path).resolve().name if Path(path).is_dir() else Path(path).name
-    return Path(re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)).stem
+    return Path(re.sub(_COMPRESSED, "", name)).stem
+
+
+def suffix_of(name: str) -> str:
+    """The suffix that names the format, in lower case: .csv for A.CSV.gz."""
+    return Path(re.sub(_COMPRESSED, "", name)).suffix.lower()
 
 
 @contextmanager
@@ -51,24 +69,111 @@ def _files(name: str | Path, stack: ExitStack) -> list[File]:
             path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="em-"))) / "piped"
             with path.open("wb") as copy:
                 shutil.copyfileobj(stream, copy)
-        return [File(path.absolute(), label, path.stat().st_size)]
+        return [File(path.absolute(), label, path.stat().st_size, notes=_notes_on_log(path))]
 
 
 def _parquet_files(folder: Path) -> list[File]:
-    """As Spark, Dask and Arrow write them: names that begin with _ or . hold no rows."""
-    found: list[Path] = []
-    for parent, folders, names in os.walk(folder):
-        folders[:] = [name for name in folders if "=" in name or not name.startswith(("_", "."))]
-        paths = (Path(parent, name) for name in names if not name.startswith(("_", ".")))
-        found += filter(_is_parquet, paths)
+    paths, repeats = _walk(folder)
+    found = sorted(filter(_is_parquet, paths), key=_natural)
     if not found:
         raise InputError(f"{str(folder)!r} is a folder with no Parquet file. Name the files in it.")
-    # part.10 follows part.9
-    found.sort(key=lambda path: [re.sub(r"\d+", lambda n: n[0].zfill(20), x) for x in path.parts])
-    return [
+    skipped = {
+        "Skipped in {}, as links to what is read already: {}.": repeats,
+        "Skipped in {}, as not Parquet: {}.": sorted({*paths} - {*found}),
+    }
+    notes = tuple(
+        note.format(repr(str(folder)), listed([str(path.relative_to(folder)) for path in group]))
+        for note, group in skipped.items()
+        if group
+    )
+    files = [
         File(path.absolute(), repr(str(path)), path.stat().st_size, _keys(path, folder), True)
         for path in found
     ]
+    return [replace(files[0], notes=notes), *files[1:]]
+
+
+def _walk(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Each file under the folder once, and the links that would repeat some or go in a circle."""
+    files: list[Path] = []
+    repeats: list[Path] = []
+    seen: set[Path] = set()
+    # Links wait at the end, so that a file goes by its own path, with the keys in that.
+    waiting = deque([(folder, folder.resolve())])
+    while waiting:
+        path, real = waiting.popleft()
+        is_link = path != folder and path.is_symlink()
+        if is_link and not path.exists():
+            raise InputError(
+                f"{str(path)!r} is a broken link to {str(path.readlink())!r}, so rows may be "
+                "missing. Restore what it points to, or remove it."
+            )
+        if is_link:
+            real = path.resolve()
+        if real in seen or (
+            is_link and any(real in p.resolve().parents for p in _up(path, folder))
+        ):
+            repeats.append(path)
+            continue
+        seen.add(real)
+        is_folder = path.is_dir()
+        if is_folder or is_link:
+            _refuse_logged(path, [real, *real.parents] if is_link or path == folder else [real])
+        if is_folder:
+            for child in sorted(filter(_may_hold_rows, path.iterdir()), key=_natural):
+                add = waiting.append if child.is_symlink() else waiting.appendleft
+                add((child, real / child.name))
+        elif path.is_file():
+            files.append(path)
+    return files, repeats
+
+
+def _up(path: Path, folder: Path) -> list[Path]:
+    """The folders that lead from `folder` to the path."""
+    return [folder / parent for parent in path.relative_to(folder).parents]
+
+
+def _may_hold_rows(path: Path) -> bool:
+    """Spark, Dask and Arrow begin their other names with _ or a dot."""
+    return not path.name.startswith(("_", ".")) or ("=" in path.name and not path.is_file())
+
+
+def _natural(path: Path) -> list[str]:
+    """part.10 follows part.9."""
+    return [re.sub(r"\d+", lambda number: number[0].zfill(20), part) for part in path.parts]
+
+
+def _logged_table(folders: Sequence[Path]) -> tuple[Path, str] | None:
+    """The first of the folders that is a table with a log of its files, and its kind."""
+    for folder in folders:
+        for kind, (log, entry, _) in _LOGGED.items():
+            with suppress(OSError):  # it has no such log
+                if entry is None and (folder / log).is_dir():
+                    return folder, kind
+                if entry and any(re.fullmatch(entry, p.name) for p in (folder / log).iterdir()):
+                    return folder, kind
+    return None
+
+
+def _refuse_logged(path: Path, folders: Sequence[Path]) -> None:
+    if found := _logged_table(folders):
+        table, kind = found
+        where = "is" if table == path.resolve() else f"lies in {str(table)!r}, which is"
+        raise InputError(
+            f"{str(path)!r} {where} {kind} table. Its files also hold deleted and replaced rows, "
+            "and its log is not read. Save its current rows as Parquet in another folder, for "
+            f"example from {_LOGGED[kind][2]}."
+        )
+
+
+def _notes_on_log(path: Path) -> tuple[str, ...]:
+    """A file that is named is read, as the log may have been asked for its name."""
+    if _is_parquet(path) and (found := _logged_table(path.resolve().parents)):
+        return (
+            f"{str(found[0])!r} is {found[1]} table, whose log is not read. The files that are "
+            "named in it may hold deleted and replaced rows.",
+        )
+    return ()
 
 
 def _is_parquet(path: Path) -> bool:

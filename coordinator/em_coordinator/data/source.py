@@ -27,6 +27,7 @@ class File:
     size: int  # bytes on disk
     keys: tuple[tuple[str, str], ...] = ()  # from folders named key=value
     may_be_empty: bool = False
+    notes: tuple[str, ...] = ()  # on how it was found
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Source:
     stream: IO[bytes]
     stored: IO[bytes]  # the bytes before decompression
     size: int  # of `stored`
+    name: str = ""  # of the file
 
     def head(self, size: int) -> bytes:
         return self.read_at(0, size)
@@ -56,7 +58,7 @@ def open_source(file: File) -> Iterator[Source]:
         for pattern, decompressed in _COMPRESSIONS.items():
             if re.match(pattern, magic):
                 stream = stack.enter_context(decompressed(stored))
-        yield Source(file.label, stream, stored, file.size)
+        yield Source(file.label, stream, stored, file.size, file.path.name)
 
 
 @contextmanager
