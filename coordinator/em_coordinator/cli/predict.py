@@ -1,6 +1,6 @@
 """The `predict` command."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -26,7 +26,7 @@ OutFile = Annotated[
     Path,
     typer.Option(
         metavar="FILE.csv",
-        help="The file to write; Parquet if it ends in .parquet.",
+        help="The file to write: .csv, .tsv or .parquet.",
         show_default=False,
     ),
 ]
@@ -73,7 +73,12 @@ def predict(
     say(f"Wrote {out}")
 
 
-def refuse_overwriting(out: Path | None, inputs: Iterable[str | Path]) -> None:
+def refuse_overwriting(
+    out: Path | None, inputs: Iterable[str | Path], suffixes: Sequence[str] = ()
+) -> None:
+    """It also refuses the name of a format that is not written: by default, all but a table's."""
+    from em_coordinator.results.tables import TABLE_SUFFIXES, check_suffix
+
     if out is None:
         return
     for path in map(Path, inputs):
@@ -86,3 +91,4 @@ def refuse_overwriting(out: Path | None, inputs: Iterable[str | Path]) -> None:
                 f"The output would become part of the input folder {str(path)!r}. "
                 "Choose a place outside it."
             )
+    check_suffix(out, suffixes or TABLE_SUFFIXES)

@@ -64,7 +64,7 @@ def report(
         chosen = example_named(example)
         paths, options = [str(chosen.path)], replace(options, truth=options.truth or chosen.truth)
     out = out or model_path.with_name(REPORT)
-    refuse_overwriting(out, [model_path, *paths])
+    refuse_overwriting(out, [model_path, *paths], (".html", ".htm"))
     pair_columns = _positions(names(pairs), model.columns)
     request = Request(paths, options).for_model(model.columns, model.preprocessing)
     with (

@@ -1,8 +1,9 @@
-"""Write CSV or Parquet files as a stream. Floats round-trip, and text never becomes a formula."""
+"""Write CSV, TSV or Parquet as a stream. Floats round-trip, and text never becomes a formula."""
 
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,32 @@ from pyarrow import csv as arrow_csv
 from em_coordinator.data.ahead import map_ahead
 from em_coordinator.data.excerpt import Excerpt
 from em_coordinator.data.files import PARQUET_SUFFIXES
+from em_coordinator.data.formats.foreign import FOREIGN
+from em_shared.errors import InputError
 
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
+TABLE_SUFFIXES = ".csv", ".tsv", *PARQUET_SUFFIXES, ".tab"
+_SUFFIXES_OF_FORMATS = {
+    *TABLE_SUFFIXES,
+    *(suffix for foreign in FOREIGN for suffix in foreign.suffixes.split()),
+    *(".fcs", ".lmd", ".npy", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers", ".arff"),
+    *(".gz", ".bz2", ".xz", ".zip", ".zarr", ".db", ".sql", ".yaml", ".yml", ".toml"),
+    *(".png", ".jpg", ".jpeg", ".svg", ".tif", ".tiff", ".doc", ".docx", ".pptx"),
+}
 _CELLS_AT_ONCE = 1 << 18
 _CONTROL = r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x{9f}]"
 _FORMULA = r"^[\s\p{Z}]*[-=+@－＝＋＠]|^[\t\r]"
 _SIGNED_NUMBER = r"^[-+][\d.,]+([eE][-+]?\d+)?$"
+
+
+def check_suffix(path: Path, written: Sequence[str]) -> None:
+    """Refuse a name that promises another format than those that can be `written`."""
+    suffix = path.suffix.lower()
+    if suffix in _SUFFIXES_OF_FORMATS and suffix not in written:
+        raise InputError(
+            f"Cannot write {str(path)!r}: this result is not written as {suffix}. "
+            f"Give a name that ends in {' or '.join(written[:3])}."
+        )
 
 
 def write_table(
@@ -32,7 +54,8 @@ def write_table(
 
 
 def write_tables(path: str | Path, tables: Iterable[pa.Table]) -> None:
-    """One or more tables with the same columns, as Parquet if the name says so."""
+    """One or more tables with the same columns, as CSV unless the name says otherwise."""
+    check_suffix(Path(path), TABLE_SUFFIXES)
     stream = iter(tables)
     schema = (first := next(stream)).schema
     stream = chain(iter([first]), stream)
@@ -74,19 +97,21 @@ def _write_parquet(path: Path, schema: pa.Schema, tables: Iterator[pa.Table]) ->
 
 def _write_csv(path: Path, names: Sequence[str], tables: Iterator[pa.Table]) -> None:
     # Arrow would put every name in quotes.
-    header = io.StringIO()
-    csv.writer(header).writerow(_inert(pa.array(names, pa.string())).to_pylist())
+    header, separator = io.StringIO(), _SEPARATORS.get(path.suffix.lower(), ",")
+    csv.writer(header, delimiter=separator).writerow(
+        _inert(pa.array(names, pa.string())).to_pylist()
+    )
     step = max(1, _CELLS_AT_ONCE // len(names))
     pieces = (table.slice(start, step) for table in tables for start in range(0, len(table), step))
     with path.open("wb") as file:
         file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
-        file.writelines(map_ahead(_lines, pieces))
+        file.writelines(map_ahead(partial(_lines, separator), pieces))
 
 
-def _lines(table: pa.Table) -> pa.Buffer:
+def _lines(separator: str, table: pa.Table) -> pa.Buffer:
     columns = [_inert(c) if pa.types.is_string(c.type) else c for c in table.columns]
     sink = pa.BufferOutputStream()
-    options = arrow_csv.WriteOptions(include_header=False)
+    options = arrow_csv.WriteOptions(include_header=False, delimiter=separator)
     arrow_csv.write_csv(pa.table(columns, names=table.column_names), sink, options)
     return sink.getvalue()
 

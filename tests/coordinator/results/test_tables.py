@@ -82,3 +82,9 @@ def test_holes_are_empty_and_names_may_repeat(tmp_path):
 def test_text_stays_text(tmp_path, text, written):
     write_table(tmp_path / "t.csv", [text, "n"], [[np.array([text]), np.array([1])]])
     assert cells(tmp_path / "t.csv") == [[written, "n"], [written, "1"]]
+
+
+@pytest.mark.parametrize(("name", "text"), [("t.tsv", "a\tb\n1\t2\n"), ("t.txt", "a,b\n1,2\n")])
+def test_the_name_chooses_the_separator(tmp_path, name, text):
+    write_table(tmp_path / name, ["a", "b"], [[np.array([1]), np.array([2])]])
+    assert (tmp_path / name).read_text() == text

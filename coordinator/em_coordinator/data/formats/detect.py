@@ -2,30 +2,36 @@
 
 import re
 
+from em_coordinator.data.formats.foreign import refuse_foreign
 from em_coordinator.data.options import ReadOptions
 from em_coordinator.data.source import Source
 from em_coordinator.data.table import Table
 from em_shared.errors import InputError
 
+_FCS, _NPY = rb"FCS\d\.\d ", b"\x93NUMPY"
+_PARQUET = rb"PAR1[\x00-\x08\x0e-\x1f]"  # a CSV file may begin with a column PAR1
+
 
 def open_table(source: Source, options: ReadOptions) -> Table:
     """Each reader is imported on demand, as its library takes time to load."""
     magic = source.head(16)
+    if not re.match(b"|".join((_FCS, _PARQUET, _NPY)), magic):
+        refuse_foreign(source)
     if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         from em_coordinator.data.formats.workbook import open_workbook
 
         return open_workbook(source, options)
     if options.sheet is not None:
         raise InputError(f"{source.label} is not a workbook, so it has no sheets. Omit --sheet.")
-    if re.match(rb"FCS\d\.\d ", magic):
+    if re.match(_FCS, magic):
         from em_coordinator.data.formats.fcs import open_fcs
 
         return open_fcs(source, options)
-    if re.match(rb"PAR1[\x00-\x08\x0e-\x1f]", magic):  # a CSV file may begin with a column PAR1
+    if re.match(_PARQUET, magic):
         from em_coordinator.data.formats.parquet import open_parquet
 
         return open_parquet(source, options)
-    if magic.startswith(b"\x93NUMPY"):
+    if magic.startswith(_NPY):
         from em_coordinator.data.formats.npy import open_npy
 
         return open_npy(source)

@@ -14,8 +14,8 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
 )
+_CONTROLS = bytes([*range(0x01, 0x09), *range(0x0E, 0x1A)])
 _OTHER_SCRIPTS = "cp1251 cp1253 cp1255 cp1256 cp874 cp932 gb18030 cp949 cp950".split()  # noqa: SIM905
 _OR_WESTERN = "multinode-em-cp1252"
 
@@ -44,14 +44,13 @@ def find_encoding(source: Source, given: str | None) -> tuple[str, list[str]]:
                 f"There is no encoding {given!r}. Give one such as utf-8, utf-16 or cp1250."
             ) from None
     head = source.head(_HEAD_BYTES)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding, []
-    # Digits and separators in UTF-16 have a zero in every other byte.
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
-        return ("utf-16-be" if even > odd else "utf-16-le"), []
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > len(head) / 50 + 2:
+    if wide := wide_encoding(head):
+        return wide, []
+    if head.startswith(codecs.BOM_UTF8):
+        return "utf-8", []
+    controls = len(head) - len(head.translate(None, _CONTROLS))
+    # Zeros alone are padding, but among other controls they are binary numbers.
+    if controls > 2 and controls + head.rstrip(b"\0").count(0) > len(head) / 50 + 2:
         raise InputError(
             f"The format of {source.label} is not known. Save the table as CSV, xlsx, Parquet, "
             ".npy or FCS."
@@ -66,6 +65,18 @@ def find_encoding(source: Source, given: str | None) -> tuple[str, list[str]]:
         "If names look wrong, give --encoding."
     )
     return guess or "utf-8", [note]
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first bytes are in one of them."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    # Digits and separators in UTF-16 have a zero in every other byte.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
 
 
 def _other_script(head: bytes) -> str | None:
