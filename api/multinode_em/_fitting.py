@@ -21,7 +21,7 @@ from multinode_em import _blur, _start
 from multinode_em._inputs import default_names, labelling_of, rows_of, usable, weights_of
 from multinode_em._running import runner_of, watcher_of
 from multinode_em._search import search_of
-from multinode_em._table import Table
+from multinode_em._table import Table, columns_for
 from multinode_em._values import member, real
 from multinode_em._wording import with_parameters
 
@@ -51,7 +51,10 @@ def fit_rows(
     rows = rows_of(estimator, X, fitting=True)
     columns = tuple(getattr(estimator, "feature_names_in_", default_names(rows.shape[1])))
     weights, preprocessing = weights_of(X, sample_weight, len(rows)), None
+    markers = X._dataset.markers if isinstance(X, Table) else None
     if isinstance(X, Table):
+        if earlier is not None and (at := columns_for(earlier, X)) is not None:
+            earlier = replace(earlier, columns=tuple(columns[j] for j in at))
         labels = X.labels if labels is None else labels
         init_labels = X.init_labels if init_labels is None else init_labels
         preprocessing = X._dataset.preprocessing
@@ -79,7 +82,9 @@ def fit_rows(
             start = _start.from_parts(estimator, data, _only_candidate(search))
         search = search_of(estimator, start, classes, first)
 
-    as_model = partial(model_of, columns=columns, preprocessing=preprocessing, classes=names)
+    as_model = partial(
+        model_of, columns=columns, preprocessing=preprocessing, classes=names, markers=markers
+    )
     named = hasattr(estimator, "feature_names_in_")
     values = known.values if known is not None and names == known.classes.names else None
     return outcome_of(

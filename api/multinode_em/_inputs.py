@@ -14,7 +14,7 @@ from em_coordinator.data.dataset import LARGEST_VALUE
 from em_shared.arrays import Array, Flags
 from em_shared.block import UNKNOWN_LABEL
 from em_shared.errors import InputError
-from multinode_em._table import Table
+from multinode_em._table import Table, columns_for
 from multinode_em._values import numbers
 
 
@@ -38,8 +38,10 @@ def rows_of(estimator: Any, X: Any, fitting: bool) -> Array:
         rows = X.rows
         if fitting:
             set_columns(estimator, X.columns, are_own(X.columns))
-        else:
+        elif (at := columns_for(estimator._model, X)) is None:
             check_columns(estimator, X.columns, len(X.columns))
+        elif at != sorted(at):
+            rows = np.ascontiguousarray(rows[:, at])
     else:
         if isinstance(X, np.ma.MaskedArray):  # scikit-learn would read through the mask
             X = np.where(X.mask, np.nan, X.data)

@@ -17,7 +17,7 @@ def summary_of(model: Model) -> str:
         figures = [f"{c.upper()} {record[c]:.2f}" for c in ("bic", "icl", "aic") if record.get(c)]
         parts.append(", ".join([f"Log-likelihood {record['log_likelihood']:.3f}", *figures]))
     lines = {"weight": mixture.weights, "nu": mixture.nu}
-    lines |= {f"mu of {c}": mu for c, mu in zip(model.columns, mixture.mu.T, strict=True)}
+    lines |= {f"mu of {c}": mu for c, mu in zip(model.column_labels, mixture.mu.T, strict=True)}
     rows = [["cluster", *map(str, range(mixture.g))]]
     if model.classes:
         rows.append(["class", *model.classes, *[""] * (mixture.g - len(model.classes))])

@@ -1,6 +1,7 @@
 """The command line's reader of tables and cytometry files."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from em_coordinator.data import Classes, Dataset, Missing, ReadOptions, read_dataset, read_for_model
 from em_coordinator.data.examples import example_named
+from em_coordinator.data.markers import Marker, as_columns, locate, notes_on
+from em_coordinator.data.wording import WarningNote
+from em_coordinator.results.model_file import Model
 from em_shared.arrays import Array, Integers
 from multinode_em._values import listed, member
 from multinode_em._wording import python_errors, with_parameters
@@ -34,6 +38,11 @@ class Table:
     @property
     def columns(self) -> tuple[str, ...]:
         return self._dataset.columns
+
+    @property
+    def markers(self) -> dict[str, str]:
+        """The marker of each column that has one."""
+        return {column: each.name for column, each in self._dataset.markers.items() if each.name}
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -108,6 +117,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     header_row: int | None = None,
+    data_set: int | None = None,
     like: "FiniteMixture | None" = None,
 ) -> Table:
     """Read CSV, TSV, xlsx, Parquet, .npy or FCS files as `em-coordinator fit` does.
@@ -134,10 +144,36 @@ def read_table(
             decimal=decimal,
             encoding=encoding,
             header_row=header_row,
+            data_set=data_set,
         )
         if like is None:
             return Table(read_dataset(paths, options))
-        return Table(read_for_model(paths, like._model.columns, like._model.preprocessing, options))
+        model = like._model
+        return Table(
+            read_for_model(paths, model.columns, model.preprocessing, options, None, model.markers)
+        )
+
+
+def columns_for(model: Model, table: Table) -> list[int] | None:
+    """Where the table has each of the model's columns. None if only names can tell."""
+    own = table._dataset.markers
+    theirs = [model.markers.get(name, Marker()) for name in model.columns]
+    at = None
+    chosen = [own.get(name, Marker()).chosen_as for name in table.columns]
+    if table.columns == model.columns and chosen == [marker.chosen_as for marker in theirs]:
+        at = list(range(len(chosen)))  # it was read as the model's data was
+    elif any(marker.chosen_as for marker in theirs):
+        columns = as_columns(table.columns, own)
+        at = [locate(*each, columns, "X") for each in zip(model.columns, theirs, strict=True)]
+    if at is None or sorted(at) != list(range(len(table.columns))):
+        return None
+    if not any(isinstance(note, WarningNote) for note in table._dataset.notes):
+        for name, marker, j in zip(model.columns, theirs, at, strict=True):
+            found = table.columns[j], table.markers.get(table.columns[j], "")
+            for note in notes_on(name, marker, {(name, marker.name): "the model", found: "X"}):
+                if isinstance(note, WarningNote):
+                    warnings.warn(with_parameters(note), stacklevel=2)
+    return at
 
 
 def read_example(name: str, *, columns: str | Sequence[str] = ()) -> Table:

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
+from em_coordinator.data.markers import position_among
 from em_coordinator.report import data_charts, record_charts
 from em_coordinator.report.chart import Chart
 from em_coordinator.report.data_sections import pair_columns
@@ -141,6 +142,10 @@ def _recorded(chart: Chart | None, ax: Axes | None, lack: str) -> Axes:
 def _found(model: FiniteMixture, columns: Sequence[str | int]) -> list[int]:
     names = model._model.columns
     position = {key: j for j, name in enumerate(names) for key in (name, j, j - len(names))}
+    for wanted in listed(columns):
+        if isinstance(wanted, str) and wanted not in position:
+            j = position_among(wanted, names, model._model.markers)
+            position[wanted] = -1 if j is None else j
     found = [position.get(column, -1) for column in listed(columns)]
     if not found or -1 in found or len(set(found)) < len(found):
         raise InputError(f"Cannot draw the columns {columns}. Name distinct ones of {list(names)}.")

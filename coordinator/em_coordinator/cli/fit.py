@@ -96,6 +96,7 @@ def fit(
             model_of,
             columns=dataset.columns,
             preprocessing=dataset.preprocessing,
+            markers=dataset.markers,
             classes=classes,
             seconds={"read": time.perf_counter() - began},
         )

@@ -8,6 +8,8 @@ import numpy as np
 from em_coordinator.cli.fit_options import Roles
 from em_coordinator.cli.groups import Reading, names
 from em_coordinator.data.examples import Example, example_named
+from em_coordinator.data.markers import Marker, position_among
+from em_coordinator.data.names import folded, tidy
 from em_coordinator.data.reading import Request
 from em_coordinator.results.model_file import Model
 from em_shared.errors import InputError
@@ -39,16 +41,21 @@ def with_start(request: Request, start: Model) -> tuple[Request, Model]:
     """Both with their columns in one order. The start chooses them, unless the user has."""
     if columns := request.options.columns:
         start = _reordered(start, columns)
-    return request.for_model(start.columns, start.preprocessing), start
+    return request.for_model(start.columns, start.preprocessing, start.markers), start
 
 
 def _reordered(start: Model, columns: Sequence[str]) -> Model:
-    position = {name.strip().casefold(): j for j, name in enumerate(start.columns)}
-    wanted = [name.strip().casefold() for name in columns]
-    if sorted(wanted) != sorted(position):
+    found = [position_among(name, start.columns, start.markers) for name in columns]
+    order = [j for j in found if j is not None]
+    if None in found or sorted(order) != list(range(len(start.columns))):
         raise InputError(
-            f"--columns names {list(columns)}, but --init has {list(start.columns)}. "
+            f"--columns names {list(columns)}, but --init has {start.column_labels}. "
             "Leave out --columns, and the model's own are used."
         )
-    order = np.array([position[name] for name in wanted])
-    return replace(start, columns=tuple(columns), mixture=start.mixture.marginal(order))
+    own = tuple(start.columns[j] for j in order)
+    markers = dict(start.markers)
+    for name, column in zip(columns, own, strict=True):
+        if folded(name) != folded(column):
+            markers[column] = replace(markers.get(column, Marker()), chosen_as=tidy(name))
+    mixture = start.mixture.marginal(np.array(order))
+    return replace(start, columns=own, mixture=mixture, markers=markers)

@@ -39,6 +39,9 @@ class Reading:
         Missing, option("Data", "Rows with holes. Default: use the cells that are there.")
     ] = Missing.USE
     sheet: Annotated[str | None, option("File", "The sheet of a workbook.", "NAME")] = None
+    data_set: Annotated[
+        int | None, option("File", "Of an FCS file with several. Default: the first.", "N")
+    ] = None
     separator: Annotated[
         str | None, option("File", "One character, tab or space. Default: detected.", "CHAR")
     ] = None

@@ -55,7 +55,9 @@ def predict(
     model = read_model(model_path)
     for target in out, impute:
         refuse_overwriting(target, [model_path, *data])
-    request = Request(data, reading.options()).for_model(model.columns, model.preprocessing)
+    request = Request(data, reading.options()).for_model(
+        model.columns, model.preprocessing, model.markers
+    )
     with (
         Display(messages) as display,
         atomic_file(out) as staged,

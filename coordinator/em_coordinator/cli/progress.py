@@ -8,7 +8,9 @@ from rich import progress as bars
 from rich.console import Console
 
 from em_coordinator.cli.running import Messages
+from em_coordinator.data.markers import labelled
 from em_coordinator.data.opened import Data, LocalData
+from em_coordinator.data.wording import WarningNote
 from em_coordinator.fitting.fit import Progress
 from em_shared.logs import get_logger
 
@@ -79,7 +81,8 @@ class Display:
 def announce(data: Data) -> None:
     """Say what was read, before the wait for a fit begins."""
     dataset = data.dataset
-    rows, columns = data.rows.facts.n, ", ".join(map(repr, dataset.columns))
+    rows = data.rows.facts.n
+    columns = ", ".join(repr(labelled(column, dataset.markers)) for column in dataset.columns)
     _log.info(f"Using {rows:,} rows and {len(dataset.columns)} of the columns: {columns}.")
     if isinstance(data, LocalData) and not data.held:
         _log.info("The rows stay on disk, and are read a block at a time.")
@@ -87,4 +90,4 @@ def announce(data: Data) -> None:
         alike = ", ".join(repr(column) for column, why in dataset.left_out if why == reason)
         _log.info(f"Left out {alike}: {reason}.")
     for note in dataset.notes:
-        _log.info(note)
+        (_log.warning if isinstance(note, WarningNote) else _log.info)(note)

@@ -17,6 +17,7 @@ from em_coordinator.cli.running import Messages
 from em_coordinator.cli.summary import say
 from em_coordinator.data import Dataset
 from em_coordinator.data.examples import example_named
+from em_coordinator.data.markers import position_among
 from em_coordinator.data.reading import Request
 from em_coordinator.executors.base import Executor
 from em_coordinator.report.tally import tally_of
@@ -65,8 +66,8 @@ def report(
         paths, options = [str(chosen.path)], replace(options, truth=options.truth or chosen.truth)
     out = out or model_path.with_name(REPORT)
     refuse_overwriting(out, [model_path, *paths], (".html", ".htm"))
-    pair_columns = _positions(names(pairs), model.columns)
-    request = Request(paths, options).for_model(model.columns, model.preprocessing)
+    pair_columns = _positions(names(pairs), model)
+    request = Request(paths, options).for_model(model.columns, model.preprocessing, model.markers)
     with (
         Display(messages) as display,
         open_place(request, place, large, display) as (opened, executor),
@@ -123,14 +124,12 @@ def _write(
     )
 
 
-def _positions(wanted: Sequence[str], columns: Sequence[str]) -> list[int] | None:
-    position = {name.casefold(): j for j, name in enumerate(columns)}
-    position |= {name: j for j, name in enumerate(columns)}
-    found = [position.get(name.strip(), position.get(name.strip().casefold())) for name in wanted]
+def _positions(wanted: Sequence[str], model: Model) -> list[int] | None:
+    found = [position_among(name, model.columns, model.markers) for name in wanted]
     known = list(dict.fromkeys(j for j in found if j is not None))
     if None in found or len(known) == 1:
         raise InputError(
             f"--pairs is {','.join(wanted)!r}. Name two or more of the model's columns: "
-            f"{', '.join(map(repr, columns))}."
+            f"{', '.join(map(repr, model.column_labels))}."
         )
     return known or None

@@ -60,6 +60,8 @@ def show_fit(model: Model) -> None:
         "Time": f"{sum(record['seconds'].values()):.2f} s "
         f"({', '.join(f'{stage} {s:.2f}' for stage, s in record['seconds'].items())})",
     }
+    if model.markers:
+        lines = {"Columns": ", ".join(model.column_labels)} | lines
     for name, text in lines.items():
         say(f"{name:<16}{text}")
 

@@ -4,6 +4,7 @@ from em_coordinator.data.classes import near_duplicates
 from em_coordinator.data.cleaning import Account
 from em_coordinator.data.dataset import Classes, Dataset
 from em_coordinator.data.excerpt import Excerpt
+from em_coordinator.data.markers import Marker, notes_on
 from em_coordinator.data.measurements import looks_like_classes
 from em_coordinator.data.reader import Reader
 from em_coordinator.data.survey import Survey
@@ -17,13 +18,22 @@ def assemble(
     """`survey` and `account` are of all the rows. `excerpt` is those too, or a sample of them."""
     selection, columns, left_out = survey.selection, survey.columns(), survey.left_out()
     notes = _notes_on_rows(account, columns)
+    names = reader.options.columns if reader.for_model else tuple(columns)
+    markers = {}
+    for own, column in zip(names, columns, strict=True):
+        (sought, marker), seen = selection.sought_as(column), survey.findings[column].sightings
+        in_model = {(sought, marker.name): "the model"} if marker.name else {}
+        notes += notes_on(sought, marker, in_model | seen | in_model)
+        found = Marker(next((text for _, text in seen if text), ""), marker.chosen_as)
+        if found != Marker():
+            markers[own] = found
     judged = () if selection.named else enumerate(columns)
     if coded := [column for j, column in judged if looks_like_classes(excerpt.rows[:, j])]:
         notes.append(
             f"Only a few whole numbers occur in {listed(coded)}. If such a column is a class and "
             "not a measurement, name it with --truth or --exclude."
         )
-    classes = {role: Classes(names, excerpt.codes[role]) for role, names in account.classes.items()}
+    classes = {role: Classes(each, excerpt.codes[role]) for role, each in account.classes.items()}
     for role, each in classes.items():
         if not each.names:
             raise InputError(
@@ -34,7 +44,7 @@ def assemble(
     return Dataset(
         name=name,
         rows=excerpt.rows,
-        columns=reader.options.columns if reader.for_model else tuple(columns),
+        columns=names,
         n_source_rows=len(excerpt.source),
         source_rows=excerpt.positions,
         truth=classes.get("truth"),
@@ -50,6 +60,7 @@ def assemble(
         ),
         notes=tuple(dict.fromkeys([*account.notes, *notes])),
         preprocessing=reader.steps.to_json(),
+        markers=markers,
     )
 
 

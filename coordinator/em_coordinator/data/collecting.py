@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from em_coordinator.data.ahead import map_ahead
 from em_coordinator.data.dataset import LARGEST_VALUE
+from em_coordinator.data.markers import Sightings
 from em_coordinator.data.reader import Reader
 from em_coordinator.data.selection import Selection, select
 from em_coordinator.data.source import File, open_source
@@ -83,6 +84,7 @@ class Collection:
         self.texts: dict[str, list[pa.Array]] = {name: [] for name in selection.texts}
         self.margins: dict[str, list[Integers]] = {name: [] for name in selection.numbers}  # rows
         self.notes: list[str] = []
+        self.sightings: dict[str, Sightings] = {name: {} for name in selection.candidates}
         self._origins: list[tuple[int, _Origin]] = []  # with the first row of each
 
     def append(
@@ -130,10 +132,15 @@ def collect(
         file, (low, _) = span.file, span.share
         with open_source(file) as source:
             table = reader.table(file, source)
-            collection = collection or Collection(select(table.columns, reader.options, file.label))
+            collection = collection or Collection(
+                select(table.columns, reader.options, reader.markers, file.label)
+            )
             at = collection.selection.positions(table.columns, file.label)
             collection.file_starts.append(collection.n_rows)
             collection.notes += [*file.notes, *table.notes]
+            for name, seen in collection.sightings.items():
+                column = table.columns[at[name]]
+                seen.setdefault((column.name, column.marker), file.label)
             count = 0
             for batch, parsed, share in _batches(table, collection.selection, at, span):
                 collection.notes += batch.notes

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from em_coordinator.data.markers import Markers
 from em_shared.arrays import Array, Integers
 
 if TYPE_CHECKING:
@@ -36,3 +37,4 @@ class Dataset:
     left_out: tuple[tuple[str, str], ...] = ()  # (column, reason)
     notes: tuple[str, ...] = ()
     preprocessing: dict[str, Any] | None = None  # strict JSON, for `read_for_model`
+    markers: Markers = field(default_factory=dict)

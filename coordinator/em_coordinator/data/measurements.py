@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,9 @@ _DATE = re.compile(r"(?i)(.*[ ._-])?(date|datetime|timestamp)")
 # Fewer measurements than this may count up by one by chance.
 _SHORTEST_INDEX = 8
 _MOST_CODES = 10
+# A measurement falls as often as it rises. A clock falls only when it wraps round or starts again.
+_RISES_TO_A_FALL = 9
+_SHORTEST_CLOCK = 30
 
 
 @dataclass(frozen=True)
@@ -32,20 +35,27 @@ class Evidence:
     count: int = 0
     counts_up: bool = False
     distinct: bool = False
+    # From row to row, and only in a column that may be a clock.
+    steps: int = 0
+    rises: int = 0
+    falls: int = 0
 
     @staticmethod
     def of(column: Column, pieces: Sequence[Array], starts: Sequence[int]) -> "Evidence":
         """Each file begins at a row in `starts`."""
         low = float(np.fmin.reduce([np.nan, *map(np.fmin.reduce, pieces)]))
         high = float(np.fmax.reduce([np.nan, *map(np.fmax.reduce, pieces)]))
+        steps, rises, falls = _moves(pieces if column.may_be_clock else [])
+        found = Evidence(low, high, False, steps=steps, rises=rises, falls=falls)
         if np.isinf([low, high]).any() or not all(_whole(x[:64]) and _whole(x) for x in pieces):
-            return Evidence(low, high, False)
+            return found
         values = np.concatenate([np.empty(0), *pieces])
         files = [part[~np.isnan(part)] for part in np.split(values, starts[1:])]
         counts_up = all((np.diff(part) == 1).all() for part in files)
         # An index stays one when its rows are filtered or shuffled.
         distinct = _INDEX.fullmatch(column.name) and all(len(np.unique(f)) == len(f) for f in files)
-        return Evidence(low, high, True, sum(map(len, files)), counts_up, bool(distinct))
+        count = sum(map(len, files))
+        return replace(found, whole=True, count=count, counts_up=counts_up, distinct=bool(distinct))
 
     def __add__(self, other: "Evidence") -> "Evidence":
         return Evidence(
@@ -55,7 +65,14 @@ class Evidence:
             self.count + other.count,
             self.counts_up and other.counts_up,
             self.distinct and other.distinct,
+            self.steps + other.steps,
+            self.rises + other.rises,
+            self.falls + other.falls,
         )
+
+    @property
+    def keeps_rising(self) -> bool:
+        return self.steps >= _SHORTEST_CLOCK and self.rises > _RISES_TO_A_FALL * self.falls
 
     def against(self, column: Column) -> str | None:
         """Why the column is not a measurement, if it is not."""
@@ -79,6 +96,15 @@ def looks_like_classes(values: Array) -> bool:
         return False
     sample = values[:: max(1, len(values) // 10_000)]
     return _whole(sample) and len(np.unique(sample)) <= _MOST_CODES
+
+
+def _moves(pieces: Sequence[Array]) -> tuple[int, int, int]:
+    """The steps from row to row, and how many of them go up and down."""
+    return (
+        sum(len(x[1:]) for x in pieces),
+        sum(int(np.count_nonzero(x[1:] > x[:-1])) for x in pieces),
+        sum(int(np.count_nonzero(x[1:] < x[:-1])) for x in pieces),
+    )
 
 
 def _whole(values: Array) -> bool:

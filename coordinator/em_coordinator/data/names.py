@@ -39,25 +39,20 @@ def distinct_names(given: Sequence[str]) -> list[str]:
     return list(names)
 
 
-def find(
-    wanted: str, names: Sequence[str], what: str, where: str, aliases: Sequence[str] = ()
-) -> int:
-    """The position of `wanted`. Names come before aliases, and exact spellings before loose."""
+def find(wanted: str, names: Sequence[str], what: str, where: str) -> int:
+    """The position of `wanted`. An exact spelling comes before a loose one."""
     for spelling in str, folded:
-        key = spelling(wanted)
-        for choices in names, aliases:
-            found = [j for j, name in enumerate(choices) if name and spelling(name) == key]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                raise InputError(
-                    f"{quoted(wanted)} could be any of {listed([names[j] for j in found])} "
-                    f"in {where}. Give one of these names exactly."
-                )
-    hint = nearest(wanted, [*names, *filter(None, aliases)])
+        found = [j for j, name in enumerate(names) if spelling(name) == spelling(wanted)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"{quoted(wanted)} could be any of {listed([names[j] for j in found])} "
+                f"in {where}. Give one of these names exactly."
+            )
     raise InputError(
         f"There is no {what} {quoted(wanted)} in {where}, which has {listed(names)}. "
-        + (hint or "Choose among these.")
+        + (nearest(wanted, names) or "Choose among these.")
     )
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from numbers import Integral
 
 from em_shared.errors import InputError
 
@@ -35,10 +36,15 @@ class ReadOptions:
     separator: str | None = None  # one character, "tab" or "space"
     encoding: str | None = None
     header_row: int | None = None  # line of the column names, from 1; 0 when there is none
+    data_set: int | None = None  # of an FCS file with several, from 1
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal is {self.decimal!r}. Give '.' or ','.")
+        if self.data_set is not None and not (
+            isinstance(self.data_set, Integral) and self.data_set >= 1
+        ):
+            raise InputError(f"--data-set is {self.data_set!r}. Give a whole number from 1 up.")
         if self.header_row is not None and self.header_row < 0:
             raise InputError(
                 f"--header-row is {self.header_row}. Give the line of the column names, "

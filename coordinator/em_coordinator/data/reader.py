@@ -6,8 +6,10 @@ from functools import partial
 
 import pyarrow as pa
 
+from em_coordinator.data.cytometry.columns import with_channels
 from em_coordinator.data.cytometry.steps import Steps
 from em_coordinator.data.formats.detect import open_table
+from em_coordinator.data.markers import Markers
 from em_coordinator.data.options import ReadOptions
 from em_coordinator.data.source import File, Source
 from em_coordinator.data.table import Batch, Column, Piece, Table, Wanted
@@ -20,21 +22,29 @@ class Reader:
     options: ReadOptions
     steps: Steps
     for_model: bool  # `options` names a model's columns, and `steps` are that model's
+    markers: Markers  # that model's
 
     @staticmethod
-    def of(options: ReadOptions, stored: Steps | None) -> "Reader":
+    def of(options: ReadOptions, stored: Steps | None, markers: Markers) -> "Reader":
         steps = stored or Steps.of(options)
+        # One file's data sets may be the wells of a plate, so the user overrules the model.
+        steps = replace(steps, data_set=int(options.data_set or steps.data_set))
         options = replace(options, compensate=steps.compensate, drop_margins=steps.drop_margins)
-        return Reader(options, steps, stored is not None)
+        return Reader(options, steps, stored is not None, markers)
 
     def table(self, file: File, source: Source) -> Table:
-        table = open_table(source, self.options)
+        table = open_table(source, replace(self.options, data_set=self.steps.data_set))
+        if (self.options.data_set or 1) > 1 and not table.from_cytometer:
+            raise InputError(
+                f"{source.label} is not an FCS file, so it has no data sets. Omit --data-set."
+            )
         if (self.steps.compensate or self.steps.drop_margins) and not table.from_cytometer:
             raise InputError(
                 f"{source.label} is not an FCS file, so it lacks the spillover matrix and "
                 "detector ranges that --compensate and --drop-margins need. Give the FCS "
                 "file, or fit without these options."
             )
+        table = with_channels(table)
         if self.for_model:
             table = _named_by_position(table, self.options.columns)
         return _with_keys(table, file.keys) if file.keys else table

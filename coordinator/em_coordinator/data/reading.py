@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ from em_coordinator.data.cytometry.steps import Steps
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.files import files_of, stem_of
 from em_coordinator.data.limits import TooLargeError
+from em_coordinator.data.markers import Markers
 from em_coordinator.data.opened import LocalData
 from em_coordinator.data.options import ReadOptions
 from em_coordinator.data.scratch import scratch_folder
@@ -27,11 +28,17 @@ class Request:
     paths: Sequence[str | Path]
     options: ReadOptions
     stored: Steps | None = None  # those of the model whose columns `options` names
+    markers: Markers = field(default_factory=dict)  # that model's
 
-    def for_model(self, columns: Sequence[str], preprocessing: dict[str, Any] | None) -> "Request":
+    def for_model(
+        self,
+        columns: Sequence[str],
+        preprocessing: dict[str, Any] | None,
+        markers: Markers | None = None,
+    ) -> "Request":
         """A model's columns, in its order and after its steps, whatever the options say of them."""
         chosen = replace(self.options, columns=tuple(columns), exclude=())
-        return Request(self.paths, chosen, Steps.from_json(preprocessing))
+        return Request(self.paths, chosen, Steps.from_json(preprocessing), markers or {})
 
     @property
     def name(self) -> str:
@@ -40,7 +47,7 @@ class Request:
     def reader(self) -> "Reader":
         from em_coordinator.data.reader import Reader
 
-        return Reader.of(self.options, self.stored)
+        return Reader.of(self.options, self.stored, self.markers)
 
 
 def read_dataset(
@@ -56,9 +63,10 @@ def read_for_model(
     preprocessing: dict[str, Any] | None,
     options: ReadOptions,
     progress: OnProgress | None = None,
+    markers: Markers | None = None,
 ) -> Dataset:
     """The same, for `Request.for_model`."""
-    return _read(Request(paths, options).for_model(columns, preprocessing), progress)
+    return _read(Request(paths, options).for_model(columns, preprocessing, markers), progress)
 
 
 @contextmanager

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from em_coordinator.data.limits import MOST_FITTED_COLUMNS
-from em_coordinator.data.names import find, folded
+from em_coordinator.data.markers import Marker, Markers, locate
+from em_coordinator.data.names import folded, tidy
 from em_coordinator.data.options import ReadOptions
 from em_coordinator.data.table import Column
 from em_coordinator.data.wording import listed, quoted
@@ -21,6 +22,8 @@ class Selection:
     roles: dict[str, str]  # by option: truth, labels, init-labels and weights
     kept: list[str]
     left_out: dict[str, str]  # reasons
+    # How each chosen column is looked for in any file: by a name, or by its marker.
+    sought: dict[str, tuple[str, Marker]]
 
     @property
     def numbers(self) -> list[str]:
@@ -43,12 +46,41 @@ class Selection:
                     f"{label} has {listed(new)}, which the first file lacks. Give files with the "
                     "same columns, or name the shared ones with --columns."
                 )
-        return {name: _position(name, columns, label) for name in [*self.numbers, *self.texts]}
+        at = {
+            name: locate(*self.sought_as(name), columns, label)
+            for name in [*self.numbers, *self.texts]
+        }
+        taken: dict[int, str] = {}
+        for name in self.numbers:
+            if (first := taken.setdefault(at[name], name)) != name:
+                both = [
+                    marker.chosen_as or own for own, marker in map(self.sought_as, (first, name))
+                ]
+                raise InputError(
+                    f"In {label}, {listed(both)} are one column, {quoted(columns[at[name]].name)}. "
+                    "Name all the columns by their markers, or all by their channels."
+                )
+        return at
+
+    def sought_as(self, name: str) -> tuple[str, Marker]:
+        return self.sought.get(name, (name, Marker()))
 
 
-def select(columns: Sequence[Column], options: ReadOptions, label: str) -> Selection:
-    def resolved(wanted: str) -> str:
-        return columns[_position(wanted, columns, label)].name
+def select(
+    columns: Sequence[Column], options: ReadOptions, stored: Markers, label: str
+) -> Selection:
+    """`stored` are the markers of the model whose columns `options` names, if there is one."""
+    sought: dict[str, tuple[str, Marker]] = {}
+
+    def resolved(wanted: str, marker: Marker | None = None) -> str:
+        name = columns[locate(wanted, marker or Marker(), columns, label)].name
+        if marker is not None:
+            sought.setdefault(name, (wanted, marker))
+        elif folded(wanted) != folded(name):
+            sought.setdefault(name, (name, Marker(chosen_as=tidy(wanted))))
+        else:
+            sought.setdefault(name, (name, Marker()))
+        return name
 
     given = {
         "truth": options.truth,
@@ -58,12 +90,14 @@ def select(columns: Sequence[Column], options: ReadOptions, label: str) -> Selec
     }
     roles = {role: resolved(name) for role, name in given.items() if name is not None}
     left_out = {name: f"used for --{role}" for role, name in roles.items()}
-    named = [resolved(name) for name in options.columns]
+    named = [resolved(name, stored.get(name)) for name in options.columns]
     for j, name in enumerate(named):
         if name in left_out or name in named[:j]:
             other = left_out.get(name, "named twice")
             raise InputError(f"Column {quoted(name)} is to be fitted, and {other}. Name it once.")
-    left_out |= {resolved(name): "excluded" for name in options.exclude}
+    left_out |= {
+        columns[locate(n, Marker(), columns, label)].name: "excluded" for n in options.exclude
+    }
     for column in columns:
         if reason := column.aside if not named else column.name not in named and "not chosen":
             left_out.setdefault(column.name, reason)
@@ -76,7 +110,7 @@ def select(columns: Sequence[Column], options: ReadOptions, label: str) -> Selec
             f"{MOST_FITTED_COLUMNS:,}. Choose some with --columns, or reduce the dimension first."
         )
     kept = list(dict.fromkeys(map(resolved, options.keep)))
-    return Selection(columns, candidates, bool(named), roles, kept, left_out)
+    return Selection(columns, candidates, bool(named), roles, kept, left_out, sought)
 
 
 def nothing_to_fit(left_out: dict[str, str], label: str) -> InputError:
@@ -85,7 +119,3 @@ def nothing_to_fit(left_out: dict[str, str], label: str) -> InputError:
         f"There is no numeric column to fit in {label}. Left out: {reasons or 'none'}. Name the "
         "columns with --columns or, if the table is misjudged, give --separator or --header-row."
     )
-
-
-def _position(name: str, columns: Sequence[Column], label: str) -> int:
-    return find(name, [c.name for c in columns], "column", label, [c.alias for c in columns])

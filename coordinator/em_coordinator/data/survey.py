@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from em_coordinator.data.collecting import Collection, no_rows
+from em_coordinator.data.markers import Sightings
 from em_coordinator.data.measurements import Evidence
 from em_coordinator.data.selection import Selection, nothing_to_fit
 from em_coordinator.data.text.columns import text_reason
@@ -24,12 +25,14 @@ class _Findings:
     excess_words: int  # over numbers
     fault: _Fault | None  # the first
     evidence: Evidence | None  # None if the column is used whatever it holds
+    sightings: Sightings
 
     def __add__(self, later: "_Findings") -> "_Findings":
         return _Findings(
             self.excess_words + later.excess_words,
             self.fault or later.fault,
             self.evidence and later.evidence and self.evidence + later.evidence,
+            self.sightings | {k: v for k, v in later.sightings.items() if k not in self.sightings},
         )
 
 
@@ -52,7 +55,8 @@ class Survey:
                 fault = _Fault(found.text, finding, collection.is_first_row(found.row))
             if name in judged and name in selection.candidates:
                 evidence = Evidence.of(judged[name], numbers.pieces, collection.file_starts)
-            findings[name] = _Findings(numbers.n_words - numbers.n_numbers, fault, evidence)
+            seen = collection.sightings.get(name, {})
+            findings[name] = _Findings(numbers.n_words - numbers.n_numbers, fault, evidence, seen)
         return Survey(selection, collection.n_rows, findings)
 
     def __add__(self, later: "Survey") -> "Survey":
@@ -62,11 +66,16 @@ class Survey:
     def left_out(self) -> dict[str, str]:
         """With the reasons."""
         reasons = dict(self.selection.left_out)
+        # Where every column rises, the rows are sorted or made up, and none stands out as a clock.
+        evidence = (found.evidence for found in self.findings.values())
+        all_rise = all(each.keeps_rising for each in evidence if each is not None)
         for column in self.selection.columns:
             found = self.findings.get(column.name)
             if found is None or found.evidence is None:
                 continue
             reason = found.evidence.against(column)
+            if found.evidence.keeps_rising and not all_rise:
+                reason = reason or "a clock or a counter, as it keeps rising"
             if found.fault is not None:
                 if found.excess_words > 0:
                     reason = text_reason(found.fault.text)

@@ -53,7 +53,7 @@ def pair_chart(scene: Scene, across: int, up: int) -> Chart:
             lines.append(Line(curve[:, 0], curve[:, 1], colour, width))
         place = _free_place(np.vstack([inner.mean(axis=0), inner, outer]), badges, spans)
         badges.append(Badge(place[0], place[1], colour, str(k + scene.first_cluster)))
-    names = scene.model.columns
+    names = scene.model.column_labels
     return Chart(
         f"{names[up]} against {names[across]}, by cluster, with the fitted contours",
         x_axis,
@@ -86,7 +86,7 @@ def marginal_chart(scene: Scene, column: int) -> Chart:
     marks.append(Line(grid, parts.sum(axis=1), INK, dashed=law.g > 1, label="Fitted density"))
     top = max(heights.max(), min(parts.sum(axis=1).max(), 2 * heights.max() or math.inf))
     return Chart(
-        f"Histogram of {scene.model.columns[column]} with the fitted density",
+        f"Histogram of {scene.model.column_labels[column]} with the fitted density",
         axis,
         Axis("Density", 0, 1.06 * top or 1, named=()),
         marks,

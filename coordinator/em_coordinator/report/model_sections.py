@@ -35,7 +35,7 @@ _STAGES = {
 
 
 def parameters(scene: Scene) -> Element:
-    mixture, columns = scene.model.mixture, scene.model.columns
+    mixture, columns = scene.model.mixture, scene.model.column_labels
     heads: list[Child] = ["Cluster", *(cluster_key(scene, k) for k in range(mixture.g))]
     text = "The fewer the degrees of freedom ν, the heavier the tails; ∞ gives normal ones."
     sizes = [["Weight", *(number(weight, "#.3g") for weight in mixture.weights)]]

@@ -56,7 +56,7 @@ class Scene:
 
     def _axis(self, column: int) -> Axis:
         """The column's range, less any wild values that would squeeze the rest into a corner."""
-        name, mixture = shortened(self.model.columns[column]), self.model.mixture
+        name, mixture = shortened(self.model.column_labels[column]), self.model.mixture
         values = self.counted.rows[:, column]
         values = values[~np.isnan(values)]
         if not len(values) or values.min() == values.max():

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from em_coordinator.data.markers import Marker, Markers, labelled
 from em_shared.arrays import Array, diagonal_matrices, diagonals, symmetrised
 from em_shared.errors import DegenerateError, InputError
 from em_shared.families import Family, Skew, family_named
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import MAX_SKEW_RANK
 
-FORMAT = 1
+FORMAT = 2  # the newest; a model has the oldest whose readers understand it
 # Weights and symmetry may be off by as much as a few typed digits explain.
 _TYPED = 0.005
 _ROUNDING = 1e-9
@@ -28,6 +29,12 @@ class Model:
     preprocessing: dict[str, Any] | None = None  # the steps that `predict` repeats
     classes: tuple[str, ...] | None = None  # the names of the first components, from known labels
     fit: dict[str, Any] = field(default_factory=dict)  # the record of how it was fitted
+    markers: Markers = field(default_factory=dict)
+
+    @property
+    def column_labels(self) -> list[str]:
+        """For people: each column's name, with its marker."""
+        return [labelled(column, self.markers) for column in self.columns]
 
     def arranged_for(self, labels: tuple[str, ...] | None) -> "Model":
         """As a start for a fit in which class k of these labels is component k."""
@@ -61,12 +68,21 @@ def to_json(model: Model) -> str:
         )
     ]
     document = {
-        "format": FORMAT,
+        "format": 2 if "data_set" in (model.preprocessing or {}) else 1,
         "family": model.family.name,
         "columns": model.columns,
         "components": components,
     }
-    optional = {"classes": model.classes, "preprocessing": model.preprocessing, "fit": model.fit}
+    markers = {
+        column: {key: text for key, text in vars(marker).items() if text}
+        for column, marker in model.markers.items()
+    }
+    optional = {
+        "classes": model.classes,
+        "markers": markers,
+        "preprocessing": model.preprocessing,
+        "fit": model.fit,
+    }
     return _laid_out(document | {key: value for key, value in optional.items() if value}) + "\n"
 
 
@@ -90,9 +106,9 @@ def from_json(text: str | bytes) -> Model:
             f"It is not JSON ({error}). Name the model.json that `em-coordinator fit` wrote."
         ) from error
     version = _field(document, "format", int)
-    if version != FORMAT:
+    if not 1 <= version <= FORMAT:
         raise InputError(
-            f"It has format {version}, and this version reads format {FORMAT}. "
+            f"It has format {version}, and this version reads formats 1 to {FORMAT}. "
             "Upgrade multinode-em to open a newer format."
         )
     family = family_named(_field(document, "family", str))
@@ -105,7 +121,14 @@ def from_json(text: str | bytes) -> Model:
     if classes is not None and len(classes) > mixture.g:
         raise InputError("It has more 'classes' than components. Give at most one name for each.")
     extras = [_field(document, key, dict | None, None) for key in ("preprocessing", "fit")]
-    return Model(family, columns, mixture, extras[0], classes, extras[1] or {})
+    return Model(family, columns, mixture, extras[0], classes, extras[1] or {}, _markers(document))
+
+
+def _markers(document: Any) -> Markers:
+    return {
+        column: Marker(_field(each, "name", str, ""), _field(each, "chosen_as", str, ""))
+        for column, each in (_field(document, "markers", dict | None, None) or {}).items()
+    }
 
 
 def _mixture(parts: list[Any], p: int, family: Family) -> Mixture:

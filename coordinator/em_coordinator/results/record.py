@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from em_coordinator.data.markers import Markers
 from em_coordinator.fitting.result import Fit
 from em_coordinator.fitting.search import Selection
 from em_coordinator.results.model_file import Model
@@ -15,6 +16,7 @@ def model_of(
     preprocessing: dict[str, Any] | None = None,
     classes: Sequence[str] | None = None,
     seconds: Mapping[str, float] | None = None,
+    markers: Markers | None = None,
 ) -> Model:
     """The chosen model with its record. `seconds` adds stages that the fit did not time."""
     fit, record = selection.best, fit_record(selection.best)
@@ -25,7 +27,8 @@ def model_of(
             "candidates": candidate_records(selection),
         }
     names = None if classes is None else tuple(classes)
-    return Model(fit.constraints.family, tuple(columns), fit.mixture, preprocessing, names, record)
+    family = fit.constraints.family
+    return Model(family, tuple(columns), fit.mixture, preprocessing, names, record, markers or {})
 
 
 def candidate_records(selection: Selection) -> list[dict[str, Any]]:

@@ -17,6 +17,7 @@ from em_coordinator.results.model_file import Model, read_model, to_json
 from em_shared.families import FAMILIES
 from tests.support import naive
 from tests.support.cases import bundled, random_mixture, simulate, with_holes
+from tests.support.fcs import fcs_file
 from tests.support.workers import addresses, environment
 
 pytest_plugins = ["tests.support.workers"]
@@ -218,3 +219,29 @@ def test_bad_input_gets_one_message_and_leaves_earlier_results(tmp_path, argumen
     assert result.stderr.count("Error: ") == 1
     assert words in result.stderr
     assert [path.read_text() for path in (tmp_path / "o").iterdir()] == ["earlier"]
+
+
+def test_a_model_keeps_its_markers_and_its_data_set(tmp_path):
+    cd3, cd4 = np.random.default_rng(0).normal([[500], [100]], 20, (2, 50))
+    panels = {"a.lmd": ("FITC-A", "PE-A"), "b.lmd": ("PE-A", "FITC-A")}
+    for name, (first, second) in panels.items():
+        wanted = fcs_file({(first, "CD3"): cd3, (second, "CD4"): cd4})
+        (tmp_path / name).write_bytes(fcs_file({"FSC-A": cd3}, following=wanted))
+
+    def output(command):
+        result = CliRunner().invoke(app, command.split())
+        assert result.exit_code == 0, result.output
+        return result.stdout
+
+    fit = "fit a.lmd -g 1 --family normal --data-set 2 --columns CD3,CD4"
+    assert "FITC-A (CD3), PE-A (CD4)" in output(fit)
+    assert "PE-A (CD4)" in (tmp_path / "a-fit/report.html").read_text(encoding="utf-8")
+    assert json.loads((tmp_path / "a-fit/model.json").read_text())["format"] == 2
+    output("predict a-fit/model.json b.lmd --out b.csv")
+    output("fit b.lmd --init a-fit/model.json --columns CD4,CD3 --max-iter 0 --no-report")
+    output("report a-fit/model.json b.lmd --pairs CD4,CD3")
+    fitted, *others = (
+        np.array(table(tmp_path / name)["log_density"], float)
+        for name in ("a-fit/assignments.csv", "b.csv", "b-fit/assignments.csv")
+    )
+    np.testing.assert_allclose(others, [fitted, fitted])

@@ -156,7 +156,11 @@ REFUSED = {
     "more events than room": (fcs({"$TOT": 9}), {}, "no room for 9"),
     "no channel count": (fcs({"$PAR": None}), {}, "PAR is absent"),
     "histograms": (fcs({"$MODE": "U"}), {}, "histograms"),
-    "packed bits": (fcs({"$P1B": 10}), {}, "width '10'"),
+    "packed bits": (
+        fcs({"$P1B": 10, "$P2B": 10, "$P3B": 12}, bits=(16, 8, 8), events=EVENTS % 256),
+        {},
+        "width '10'",
+    ),
     "no spillover": (fcs(), {"compensate": True}, "no spillover matrix"),
     "singular": (fcs({"SPILL": "2,1,2,1,1,1,1"}), {"compensate": True}, "no inverse"),
     "short matrix": (fcs({"SPILL": "2,1,2,1,0"}), {"compensate": True}, "malformed"),

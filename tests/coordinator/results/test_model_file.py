@@ -36,7 +36,7 @@ def test_the_first_four_keys_make_a_model():
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"format": 1', '"format": 2', "Upgrade"),
+        ('"format": 1', '"format": 99', "Upgrade"),
         ('"cfust"', '"gamma"', "no family"),
         ('"cfust"', '"skew-t"', "2 × 1"),
         ('"cfust"', '"cfusn"', "give null"),

@@ -74,20 +74,23 @@ class Steps:
     drop_margins: bool
     compensate: bool
     transform: Transform | None
+    data_set: int = 1
 
     @classmethod
     def of(cls, options: ReadOptions) -> "Steps":
         transform = None if options.transform is None else Transform.parse(options.transform)
-        return cls(options.drop_margins, options.compensate, transform)
+        return cls(options.drop_margins, options.compensate, transform, int(options.data_set or 1))
 
     def to_json(self) -> dict[str, Any] | None:
         """None if there is no step."""
         t = self.transform
-        steps = {
+        steps: dict[str, object] = {
             "drop_margins": self.drop_margins,
             "compensate": self.compensate,
             "transform": t and {"name": t.name, **t.parameters},
         }
+        if self.data_set > 1:
+            steps["data_set"] = self.data_set
         return steps if any(steps.values()) else None
 
     @classmethod
@@ -95,6 +98,8 @@ class Steps:
         match stored:
             case None:
                 return cls(False, False, None)
+            case {"data_set": int(number), **others} if number >= 1 and number is not True:
+                return replace(cls.from_json(others), data_set=number)
             case {"drop_margins": bool(drop), "compensate": bool(compensate), **rest}:
                 steps = cls(drop, compensate, None)
                 match rest:
