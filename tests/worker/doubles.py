@@ -1,7 +1,9 @@
 """Workers and links that misbehave on demand. They listen on 127.0.0.1, in this process."""
 
+import math
 import socket
 import threading
+import time
 from contextlib import suppress
 
 from em_shared.wire.access import Access
@@ -48,9 +50,15 @@ def hang(_request, _response, context):
 
 
 class Link:
-    """A relay to a port. While `whole` is clear, nothing passes and no connection is closed."""
+    """A relay to a port. While `whole` is clear, nothing passes and no connection is closed.
 
-    def __init__(self, port):
+    Its connections share `bytes_per_second` in each direction. `carried` counts the bytes to the
+    port and back, and the link breaks by itself when `breaks_at(*carried)` first holds.
+    """
+
+    def __init__(self, port, bytes_per_second=math.inf, breaks_at=None):
+        self.bytes_per_second, self.breaks_at = bytes_per_second, breaks_at
+        self.carried, self._free_at = [0, 0], [0.0, 0.0]
         self.whole = threading.Event()
         self.whole.set()
         self._port = port
@@ -63,13 +71,21 @@ class Link:
             while True:
                 ends = self._sockets[0].accept()[0], socket.create_connection((HOST, self._port))
                 self._sockets += ends
-                for pair in ends, ends[::-1]:
-                    threading.Thread(target=self._pump, args=pair, daemon=True).start()
+                for way, pair in enumerate([ends, ends[::-1]]):
+                    threading.Thread(target=self._pump, args=(*pair, way), daemon=True).start()
 
-    def _pump(self, source, sink):
+    def _pump(self, source, sink, way):
         with suppress(OSError):
             while (data := source.recv(1 << 16)) and self.whole.wait():
+                now = time.monotonic()
+                due = max(now, self._free_at[way]) + len(data) / self.bytes_per_second
+                self._free_at[way] = due
+                time.sleep(due - now)
                 sink.sendall(data)
+                self.carried[way] += len(data)
+                if (breaks_at := self.breaks_at) and breaks_at(*self.carried):
+                    self.breaks_at = None
+                    self.whole.clear()
             self.whole.wait()
             sink.shutdown(socket.SHUT_WR)
 

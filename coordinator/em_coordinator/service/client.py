@@ -19,7 +19,7 @@ from em_shared.errors import InputError, UnavailableError
 from em_shared.logs import get_logger
 from em_shared.wire import codec
 from em_shared.wire.addresses import COORDINATOR_PORT, Address
-from em_shared.wire.channels import call_metadata, explain, open_channel
+from em_shared.wire.channels import call_metadata, close_channel, explain, open_channel
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.v1 import coordinator_pb2, coordinator_pb2_grpc
 from em_shared.wire.v1.coordinator_pb2 import FitRequest, FitResponse
@@ -88,11 +88,13 @@ def _try_each_address(
         raise _NotYetError(f"The name does not resolve ({error.strerror}).") from None
     reasons = []
     for address in addresses:
-        with open_channel(address, credentials, name.host) as channel:
-            try:
-                return _Exchange(name, order, data).run(channel, credentials, watch)
-            except _NotYetError as reason:
-                reasons.append(str(reason))
+        channel = open_channel(address, credentials, name.host, patient=True)
+        try:
+            return _Exchange(name, order, data).run(channel, credentials, watch)
+        except _NotYetError as reason:
+            reasons.append(str(reason))
+        finally:
+            close_channel(channel)
     raise _NotYetError(" ".join(dict.fromkeys(reasons)))
 
 

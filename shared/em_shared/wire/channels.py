@@ -1,5 +1,6 @@
 """The one factory of channels, and the words for a call that failed."""
 
+import threading
 from urllib.parse import quote
 
 import grpc
@@ -11,18 +12,18 @@ from em_shared.wire.limits import MAX_MESSAGE_BYTES
 
 Metadata = tuple[tuple[str, str], ...]
 
-# A silent peer is given up within their sum. The peer's gRPC core answers pings without the GIL,
-# so a call that is merely long is never cut off, and calls need no deadline.
+# The peer's gRPC core answers pings without the GIL, so a call that is merely long is never cut
+# off, and calls need no deadline. A silent peer is given up within the interval plus a timeout.
 PING_INTERVAL_MS = 2000
-PING_TIMEOUT_MS = 5000
+PING_TIMEOUT_MS = 5000  # on a channel that carries no rows
+# A ping queues behind the rows already sent. This outlasts that queue on a slow link, together
+# with a stall of 30 s, which TCP's back-off may double.
+PATIENT_TIMEOUT_MS = 90_000
+_CLOSE_SECONDS = 0.2
 
 _OPTIONS: dict[str, int | str] = {
     "grpc.max_send_message_length": MAX_MESSAGE_BYTES,
     "grpc.max_receive_message_length": MAX_MESSAGE_BYTES,
-    "grpc.keepalive_time_ms": PING_INTERVAL_MS,
-    "grpc.keepalive_timeout_ms": PING_TIMEOUT_MS,
-    "grpc.http2.ping_timeout_ms": PING_TIMEOUT_MS,
-    "grpc.http2.max_pings_without_data": 0,
     "grpc.initial_reconnect_backoff_ms": 200,
     "grpc.max_reconnect_backoff_ms": 1000,
     "grpc.min_reconnect_backoff_ms": PING_TIMEOUT_MS,  # despite its name, the time to connect
@@ -34,18 +35,41 @@ _OPTIONS: dict[str, int | str] = {
 }
 
 
-def open_channel(address: Address, credentials: Credentials, name: str) -> grpc.Channel:
-    """A channel to one IP address. With TLS, the certificate there must be made out to `name`."""
+def ping_options(interval_ms: int, patient: bool) -> dict[str, int]:
+    timeout_ms = PATIENT_TIMEOUT_MS if patient else PING_TIMEOUT_MS
+    return {
+        "grpc.keepalive_time_ms": interval_ms,
+        "grpc.keepalive_timeout_ms": timeout_ms,  # also how long TCP may leave data unacknowledged
+        "grpc.http2.ping_timeout_ms": timeout_ms,
+        "grpc.http2.max_pings_without_data": 0,
+    }
+
+
+def open_channel(
+    address: Address, credentials: Credentials, name: str, patient: bool = False
+) -> grpc.Channel:
+    """A channel to one IP address. With TLS, the certificate there must be made out to `name`.
+
+    A channel that carries rows must be `patient`.
+    """
     credentials.check_for_client()
     target = f"{'ipv6' if address.is_ipv6 else 'ipv4'}:{quote(str(address), safe=':[]')}"
+    options = {**_OPTIONS, **ping_options(PING_INTERVAL_MS, patient)}
     if credentials.authority is None:
-        return grpc.insecure_channel(target, list(_OPTIONS.items()))
+        return grpc.insecure_channel(target, list(options.items()))
     tls = grpc.ssl_channel_credentials(
         credentials.authority, credentials.key, credentials.certificate
     )
-    authority = str(Address(name, address.port))
-    options = {**_OPTIONS, "grpc.ssl_target_name_override": authority}
+    # gRPC sends this as the server name as it stands, and proxies route by it: it has no port.
+    options["grpc.ssl_target_name_override"] = f"[{name}]" if ":" in name else name
     return grpc.secure_channel(target, tls, list(options.items()))
+
+
+def close_channel(channel: grpc.Channel) -> None:
+    """Cancel its calls, but do not wait, as gRPC does, for a write that the peer is not reading."""
+    closing = threading.Thread(target=channel.close, name="em-close", daemon=True)
+    closing.start()
+    closing.join(_CLOSE_SECONDS)
 
 
 def call_metadata(credentials: Credentials) -> Metadata:

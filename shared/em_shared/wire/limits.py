@@ -22,4 +22,4 @@ MAX_STARTS = 10_000
 MAX_BLOCKS = 1 << 20
 MAX_NAME_LENGTH = 1024
 MAX_MODEL_BYTES = 8192 * MIB  # the sums of all its starts, or of all its candidates
-MAX_SILENCE_SECONDS = 60  # between the messages of an upload
+MAX_SILENCE_SECONDS = 120  # between the messages of an upload; longer than a stall that pings bear

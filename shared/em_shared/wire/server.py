@@ -17,7 +17,7 @@ from em_shared.errors import InputError
 from em_shared.logs import get_logger
 from em_shared.wire.access import Access
 from em_shared.wire.addresses import Address
-from em_shared.wire.channels import PING_INTERVAL_MS
+from em_shared.wire.channels import PING_INTERVAL_MS, ping_options
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.gate import Gate
 from em_shared.wire.health import Health
@@ -31,12 +31,8 @@ _OPTIONS = (
     ("grpc.max_send_message_length", MAX_MESSAGE_BYTES),
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
     ("grpc.http2.min_ping_interval_without_data_ms", PING_INTERVAL_MS // 2),
-    # Pings the other way cancel the calls of a caller that has vanished.
-    ("grpc.keepalive_time_ms", 10_000),
-    ("grpc.keepalive_timeout_ms", 20_000),
-    ("grpc.http2.ping_timeout_ms", 20_000),
-    ("grpc.http2.max_pings_without_data", 0),
 )
+_PING_INTERVAL_MS = 10_000  # pings the other way cancel the calls of a caller that has vanished
 
 
 @dataclass(frozen=True)
@@ -67,7 +63,7 @@ class Server:
         self._main = grpc.server(
             ThreadPoolExecutor(listener.max_calls + _SPARE_THREADS, "em-call"),
             interceptors=[Gate(listener.access, listener.max_calls, metrics)],
-            options=_OPTIONS,
+            options=[*_OPTIONS, *ping_options(_PING_INTERVAL_MS, patient=True).items()],
         )
         add_service(self._main, metrics)
         self.health.add_to(self._main)

@@ -1,14 +1,18 @@
 """The server factory with a streaming service, which the worker does not exercise."""
 
+import socket
+import ssl
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import grpc
 import pytest
+import trustme
 
 from em_shared.errors import InputError, NoFitError, UnavailableError
 from em_shared.wire.access import Access
-from em_shared.wire.channels import call_metadata
+from em_shared.wire.addresses import Address
+from em_shared.wire.channels import call_metadata, open_channel
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.server import Listener, Server
 from tests.support.workers import HOST, is_serving, plain_channel, wait_until
@@ -104,3 +108,22 @@ def test_a_drain_lets_a_running_call_finish(server, call):
         release.set()
         assert list(responses) == [b"LAST"]
         assert stopped.wait(10)
+
+
+@pytest.mark.parametrize(("name", "sent"), [("workers.example", "workers.example"), (HOST, None)])
+def test_the_tls_server_name_has_no_port(name, sent):
+    """An address is no server name (RFC 6066, section 3)."""
+    authority, names = trustme.CA(), []
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    authority.issue_cert(name).configure_cert(context)
+    context.sni_callback = lambda _socket, name, _context: names.append(name)
+    trusting = Credentials(authority=authority.cert_pem.bytes())
+    with (
+        socket.create_server((HOST, 0)) as listener,
+        open_channel(Address(*listener.getsockname()), trusting, name) as channel,
+    ):
+        call = channel.unary_unary("/Echo/Any").future(b"")
+        with suppress(OSError):
+            context.wrap_socket(listener.accept()[0], server_side=True).close()
+        call.cancel()
+    assert names == [sent]

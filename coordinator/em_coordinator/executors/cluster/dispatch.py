@@ -48,6 +48,7 @@ class _Call:
     future: Any
     sent_at: float
     was_warm: bool
+    silences: int  # how many the worker had had before
     ended_at: float = math.inf
     repeated: bool = False  # its items have been handed out again
 
@@ -88,6 +89,7 @@ class Dispatch:
     def _step(self) -> None:
         if self._roster.closed:
             raise CancelledError("The executor is closed.")
+        self._give_up_on_silent()
         # The roster may not have heard yet of what another thread has just seen.
         usable = [worker for worker in self._roster.usable if worker.trouble is None]
         wake_at = self._repeat_overdue(usable)
@@ -103,6 +105,13 @@ class Dispatch:
             call = self._events.get(timeout=min(max(wake_at - now, 0), _MAX_SLEEP_SECONDS))
             if call in self._calls and not self._roster.closed:
                 self._receive(call)
+
+    def _give_up_on_silent(self) -> None:
+        for call in list(self._calls):
+            if since := call.worker.silences[call.silences :]:
+                self._cancel(call)
+                call.ended_at = time.perf_counter()
+                self._count_failure(call, since[0].reason)
 
     def _endure_stall(self, now: float) -> float:
         if self._stalled_since is None:
@@ -177,13 +186,14 @@ class Dispatch:
     def _send(self, worker: RemoteWorker, batch: Batch) -> None:
         del self._queues[worker][: len(batch.numbers)]
         request = self._demand.request(batch, self._header)
+        silences = len(worker.silences)
         try:
             future = worker.call(self._demand.rpc.name, request)
-        except ValueError:  # the worker has been closed since it was chosen
+        except ValueError:  # the worker has been closed or lost since it was chosen
             self._unplaced += batch.numbers
             self._wake()
             return
-        call = _Call(worker, batch, future, time.perf_counter(), worker.warm)
+        call = _Call(worker, batch, future, time.perf_counter(), worker.warm, silences)
         self._calls.append(call)
         # The callback is not given `self`, whose items and outcomes a cycle would keep in memory.
         future.add_done_callback(partial(_note_end, call, self._events))

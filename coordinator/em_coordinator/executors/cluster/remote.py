@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import grpc
@@ -16,7 +17,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from em_coordinator.executors.cluster.pace import Pace
 from em_shared.block import Block
 from em_shared.wire.addresses import Address
-from em_shared.wire.channels import call_metadata, explain, open_channel, printable
+from em_shared.wire.channels import call_metadata, close_channel, explain, open_channel, printable
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.rpcs import PROTOCOL, footprint
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc
@@ -53,8 +54,21 @@ class Trouble:
         return cls(_KINDS.get(error.code(), Kind.LOST), explain(error))
 
 
+class _JobChannel:
+    def __init__(self, channel: grpc.Channel) -> None:
+        self.stub = worker_pb2_grpc.WorkerServiceStub(channel)
+        self.close = partial(close_channel, channel)
+        # An open call keeps alive the thread that gRPC would otherwise start anew for each job.
+        health: Any = health_pb2_grpc.HealthStub(channel)
+        self._watch = health.Watch(health_pb2.HealthCheckRequest())
+
+
 class RemoteWorker:
-    """From `start` to `close`, a thread keeps in touch with the worker and reports each change."""
+    """From `start` to `close`, a thread keeps in touch with the worker and reports each change.
+
+    Jobs travel on a connection of their own. The pings that tell whether the worker is alive then
+    do not queue behind rows, so a slow link is not mistaken for a frozen worker.
+    """
 
     def __init__(
         self,
@@ -69,8 +83,11 @@ class RemoteWorker:
         self.warm = False
         self.pace = Pace()
         self.open_calls = 0
+        self.silences: list[Trouble] = []  # each one ends the calls that were open
         self._on_change = on_change
         self._channel = open_channel(address, credentials, name.host)
+        self._open_for_jobs = partial(open_channel, address, credentials, name.host, patient=True)
+        self._jobs: _JobChannel | None = None
         self._stub = worker_pb2_grpc.WorkerServiceStub(self._channel)
         self._health: Any = health_pb2_grpc.HealthStub(self._channel)
         self._metadata = call_metadata(credentials)
@@ -101,10 +118,13 @@ class RemoteWorker:
         """Also cancels every call."""
         self._closed.set()
         self._channel.close()
+        self._replace_jobs(None)
 
     def call(self, method: str, request: Any) -> Any:
-        """A future of the response. Raises ValueError once the worker is closed."""
-        future = getattr(self._stub, method).future(request, metadata=self._metadata)
+        """A future of the response. Raises ValueError once the worker is closed or lost."""
+        if (jobs := self._jobs) is None:
+            raise ValueError("There is no connection to the worker.")
+        future = getattr(jobs.stub, method).future(request, metadata=self._metadata)
         with self._lock:
             self.open_calls += 1
             self._tally["calls"] += 1
@@ -185,13 +205,16 @@ class RemoteWorker:
             trouble = self._objection(description)
         except grpc.RpcError as error:
             trouble = Trouble.of(error)
+            if error.code() is grpc.StatusCode.DEADLINE_EXCEEDED:
+                self._give_up_calls(trouble)
         if trouble is not None:
             self.trouble = trouble
             self._on_change(self)
             return
-        # The open watch keeps pings going between calls. It also keeps alive the thread that gRPC
-        # would otherwise start anew for each call.
-        watch = self._health.Watch(health_pb2.HealthCheckRequest())
+        watch = self._health.Watch(health_pb2.HealthCheckRequest())  # it keeps the pings going
+        if self._jobs is None or not self.open_calls:
+            # The old channel may have failed, and be waiting to connect again.
+            self._replace_jobs(_JobChannel(self._open_for_jobs()))
         self._admit(description, watch)
         trouble = Trouble(Kind.LOST, "It is shutting down.")
         try:
@@ -200,8 +223,26 @@ class RemoteWorker:
                     self.warm = True
                     self._on_change(self)
         except grpc.RpcError as error:
-            trouble = Trouble.of(error)
+            self.set_aside(Trouble.of(error))
+            if error.code() is grpc.StatusCode.UNAVAILABLE:  # one that drains cancels the watch
+                self._give_up_calls(Trouble.of(error))
         self.set_aside(trouble)
+
+    def _give_up_calls(self, trouble: Trouble) -> None:
+        """gRPC would not end a call that is still being written, so its sender must be told."""
+        if self._jobs is not None:
+            self.silences.append(trouble)
+            self._on_change(self)
+            self._replace_jobs(None)
+
+    def _replace_jobs(self, jobs: _JobChannel | None) -> None:
+        """The calls on the old channel fail."""
+        with self._lock:
+            old, self._jobs = self._jobs, jobs
+        if old is not None:
+            old.close()
+        if jobs is not None and self._closed.is_set():
+            jobs.close()
 
     def _describe(self) -> worker_pb2.DescribeResponse:
         request = worker_pb2.DescribeRequest()
