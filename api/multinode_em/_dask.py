@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from em_coordinator.data import Missing
+from em_coordinator.executors.release import on_same_release
 from em_coordinator.fitting.search import Selection
 from em_coordinator.results.record import model_of
 from em_shared.errors import InputError
@@ -59,11 +60,11 @@ def lazily(estimator: "FiniteMixture", question: Question, X: Any) -> Any:
     mixture, names = estimator._model.mixture, _names(X)
     check_columns(estimator, names, _width(X))
     if names is not None:
-        answer = partial(_of_partition, question, mixture)
+        answer = on_same_release(partial(_of_partition, question, mixture))
         return X.map_partitions(answer, meta=answer(X._meta))
     empty = _of_chunk(question, mixture, np.empty((0, mixture.p)))
     return X.rechunk({1: -1}).map_blocks(
-        partial(_of_chunk, question, mixture),
+        on_same_release(partial(_of_chunk, question, mixture)),
         chunks=(X.chunks[0], *((size,) for size in empty.shape[1:])),
         drop_axis=[1] if empty.ndim == 1 else None,
         meta=empty,

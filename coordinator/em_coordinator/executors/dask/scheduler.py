@@ -13,6 +13,7 @@ from dask.delayed import Delayed, delayed
 from distributed import Client, Future, KilledWorker
 from distributed.comm.core import CommClosedError
 
+from em_coordinator.executors.release import mismatch, on_same_release, release
 from em_shared.errors import EmError, UnavailableError
 from em_shared.machine import usable_cores
 
@@ -27,7 +28,9 @@ class _Failure:
 def task(name: str, function: Callable[..., Any], *inputs: Delayed | None) -> Delayed:
     """Other arguments belong in `function`, where Dask neither searches nor hashes them."""
     key = f"em-{name}-{uuid.uuid4().hex}"
-    call = delayed(partial(_attempt, function), name=key, pure=False, traverse=False)
+    call = delayed(
+        partial(_attempt, on_same_release(function)), name=key, pure=False, traverse=False
+    )
     made: Delayed = call(*inputs, dask_key_name=key)
     return made
 
@@ -46,9 +49,12 @@ class Scheduler:
 
     def __init__(self, client: Client | None) -> None:
         self.client = client
-        self.slots = max(1, len(self._threads()) if client else usable_cores())
         self._running: dict[int, list[Future[Any]]] = {}
         self._closed = False
+        if client is not None:
+            with self._explained():
+                self._check_releases()
+        self.slots = max(1, len(self._threads()) if client else usable_cores())
 
     @staticmethod
     def current() -> "Scheduler":
@@ -105,6 +111,28 @@ class Scheduler:
         turns = range(max(counts.values(), default=0))
         return [worker for turn in turns for worker in sorted(counts) if turn < counts[worker]]
 
+    def _check_releases(self) -> None:
+        """Each task checks its worker too, but only if that worker can unpickle it."""
+        assert self.client is not None
+
+        # Being local, it travels by value, so a process can run it without this package.
+        def ask() -> str:
+            try:
+                from em_coordinator.executors.release import release
+            except ModuleNotFoundError as error:
+                if not (name := str(error.name)).startswith("em_coordinator."):
+                    return f"no module {name}"
+                return "another version of multinode-em"
+            return release()
+
+        if not self.client.nthreads():  # A task makes an adaptive cluster start its first worker.
+            self.client.submit(ask, pure=False).result()
+        answers = self.client.run(ask, on_error="ignore")
+        found = {f"The worker {address}": answer for address, answer in answers.items()}
+        found["The scheduler"] = self.client.run_on_scheduler(ask)
+        if others := {process: theirs for process, theirs in found.items() if theirs != release()}:
+            raise mismatch(others, release())
+
     @contextmanager
     def _explained(self) -> Iterator[None]:
         assert self.client is not None
@@ -113,7 +141,8 @@ class Scheduler:
         except KilledWorker as error:
             raise UnavailableError(
                 f"Dask's workers keep dying in the task {error.task}. See their logs. If they run "
-                "out of memory, give them more, or use more workers or smaller partitions."
+                "out of memory, give them more, or use more workers or smaller partitions. "
+                "A worker also dies if it lacks this version of multinode-em."
             ) from error
         except ModuleNotFoundError as error:
             raise UnavailableError(
