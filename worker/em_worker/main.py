@@ -10,6 +10,7 @@ import typer
 from em_shared.errors import EmError
 from em_shared.logs import LogFormat, configure_logging, get_logger
 from em_shared.machine import usable_cores
+from em_shared.terminal import spell_what_cannot_be_encoded
 from em_shared.wire import options
 from em_shared.wire.addresses import WORKER_PORT
 from em_shared.wire.credentials import Credentials
@@ -108,4 +109,5 @@ def _run_as_batch_work() -> None:
 
 
 def main() -> None:
+    spell_what_cannot_be_encoded()
     app(prog_name="em-worker")

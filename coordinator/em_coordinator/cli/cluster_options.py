@@ -16,7 +16,7 @@ Workers = Annotated[
     typer.Option(
         "--workers",
         envvar="EM_WORKERS",
-        metavar="H[:PORT],…",
+        metavar="H[:PORT],...",
         help="The workers to use. The default port is 50051; a name stands for all its addresses.",
         rich_help_panel="Cluster",
     ),

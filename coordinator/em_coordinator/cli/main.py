@@ -14,6 +14,7 @@ from em_coordinator.cli.running import explained
 from em_coordinator.cli.sample import sample
 from em_coordinator.cli.serve import serve
 from em_coordinator.cli.workers import workers
+from em_shared.terminal import spell_what_cannot_be_encoded
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 for _command in fit, predict, sample, report, workers, serve:
@@ -37,5 +38,6 @@ def _options(
 
 
 def main() -> None:
+    spell_what_cannot_be_encoded()
     with lean_process(needs_pandas=any(argument.startswith("--dask") for argument in sys.argv)):
         app(prog_name="em-coordinator")

@@ -30,7 +30,7 @@ class Display:
         console = Console(stderr=True)
         self._live = console.is_terminal and not messages.quiet and messages.log_format == "text"
         self._bar = bars.Progress(
-            bars.SpinnerColumn(),
+            bars.SpinnerColumn("line" if console.options.ascii_only else "dots"),
             bars.TextColumn("{task.description}", markup=False),
             bars.BarColumn(bar_width=20),
             bars.TimeElapsedColumn(),

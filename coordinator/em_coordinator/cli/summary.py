@@ -9,6 +9,7 @@ from rich.table import Table
 
 from em_coordinator.results.assignments import Tally
 from em_coordinator.results.model_file import Model
+from em_shared.terminal import SPELL
 
 _WHY = {
     "aitken": "converged by Aitken's rule",
@@ -29,7 +30,7 @@ def inert(text: str) -> str:
     """Text in which nothing acts on a terminal, or is beyond its encoding."""
     printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
     encoding = _console().encoding
-    return printable.encode(encoding, "backslashreplace").decode(encoding)
+    return printable.encode(encoding, SPELL).decode(encoding)
 
 
 def show_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from threadpoolctl import threadpool_limits
 
+from em_shared.errors import EmError
 from em_shared.logs import get_logger
 from em_shared.wire.server import Server
 
@@ -41,6 +42,9 @@ def serve_until_signal(
     def become_ready() -> None:
         try:
             prepare()
+        except EmError as error:
+            _log.exception(str(error))
+            endings.put(error.exit_status)
         except Exception as error:
             _log.exception(f"Cannot get ready: {error!r}. Run with --debug for the traceback.")
             endings.put(1)
