@@ -35,16 +35,30 @@ spec:
             - --out=/results/faithful
             - --resume # a second pod goes on from the checkpoint of the first
             - --log-format=json
+          env:
+            - name: TMPDIR # data that outgrows the memory is copied here
+              value: /rows
           resources:
             requests: {cpu: "1", memory: 1Gi}
             limits: {memory: 1Gi}
           volumeMounts:
             - name: results
               mountPath: /results
+            - name: rows
+              mountPath: /rows
       volumes:
         - name: results
           persistentVolumeClaim:
             claimName: em-results
+        # No emptyDir: the program cannot see the limit of one, and the pod is evicted past it.
+        - name: rows
+          ephemeral:
+            volumeClaimTemplate:
+              spec:
+                accessModes: [ReadWriteOnce]
+                resources:
+                  requests:
+                    storage: 50Gi
 ---
 apiVersion: v1
 kind: PersistentVolumeClaim

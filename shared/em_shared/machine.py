@@ -2,9 +2,13 @@
 
 import math
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
+
+CGROUP, _PROCESS = Path("/sys/fs/cgroup"), Path("/proc/self")
 
 
 def usable_cores() -> int:
@@ -16,21 +20,73 @@ def usable_cores() -> int:
     return max(1, math.floor(min(cores, cpu_quota())))
 
 
-def cpu_quota(cgroup: Path = Path("/sys/fs/cgroup")) -> float:
-    """The cores' worth of time that a container grants (cgroup v2 or v1); inf without a limit."""
-    for names in ["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]:
-        try:
-            quota, period = map(int, " ".join((cgroup / n).read_text() for n in names).split())
-        except (OSError, ValueError):
-            continue
-        if quota > 0:
-            return quota / period
-    return math.inf
+def usable_memory_bytes(cgroup: Path = CGROUP) -> int:
+    """The machine's memory, or the limit of this process's cgroups if that is lower."""
+    return int(min(psutil.virtual_memory().total, memory_limit(cgroup)))
+
+
+def cpu_quota(cgroup: Path = CGROUP, process: Path = _PROCESS) -> float:
+    """The cores' worth of time that the tightest cgroup (v2 or v1) grants; inf without a limit."""
+    quotas = [math.inf]
+    for folder in _cgroups("cpu", cgroup, process):
+        for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
+            match " ".join(_read(folder / name) for name in names).split():
+                case [quota, period] if quota.isdecimal() and period.isdecimal():
+                    quotas.append(int(quota) / int(period))
+    return min(quotas)
+
+
+def memory_limit(cgroup: Path = CGROUP, process: Path = _PROCESS) -> float:
+    """The bytes that the tightest cgroup (v2 or v1) grants; inf without a limit."""
+    texts = []
+    for folder in _cgroups("memory", cgroup, process):
+        # Past memory.high a process is not killed, but all but stopped.
+        texts += [_read(folder / f"memory.{name}") for name in ("max", "high", "limit_in_bytes")]
+        # In v1 this also covers the ancestors that a container cannot see.
+        texts += re.findall(r"hierarchical_memory_limit (\d+)", _read(folder / "memory.stat"))
+    return min((int(text) for text in texts if text.strip().isdecimal()), default=math.inf)
+
+
+def is_empty_dir(folder: Path, process: Path = _PROCESS) -> bool:
+    """Whether it lies in an `emptyDir` of Kubernetes, whose size limit a pod cannot see."""
+    roots, path = _mount_roots(process), folder.resolve()
+    root = next((roots[point] for point in (path, *path.parents) if point in roots), Path())
+    return "kubernetes.io~empty-dir" in root.parts
+
+
+def _cgroups(controller: str, cgroup: Path, process: Path) -> Iterator[Path]:
+    """The folders of this process's cgroup and its ancestors, which Slurm and systemd limit."""
+    paths: dict[str, Path] = {}  # by controller; that of v2 has no name
+    for controllers, path in re.findall(r"^\d+:([^:]*):(.*)$", _read(process / "cgroup"), re.M):
+        paths |= dict.fromkeys(controllers.split(","), Path(path))
+    roots = _mount_roots(process)
+    for mount, name in (cgroup, ""), (cgroup / "unified", ""), (cgroup / controller, controller):
+        # A container may be shown only its own part of the hierarchy.
+        root, path = roots.get(mount.resolve(), Path("/")), paths.get(name, Path("/"))
+        is_shown = path.is_relative_to(root) and ".." not in path.relative_to(root).parts
+        own = path.relative_to(root) if is_shown else Path()
+        yield from (mount / each for each in (own, *own.parents))
+
+
+def _mount_roots(process: Path) -> dict[Path, Path]:
+    """For each mount point, the folder of its file system that is seen there."""
+
+    def path(field: str) -> Path:
+        return Path(re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), field))
+
+    mounts = re.findall(r"^\S+ \S+ \S+ (\S+) (\S+)", _read(process / "mountinfo"), re.M)
+    return {path(point): path(root) for root, point in mounts}
 
 
 def _core_of(cpu: int) -> str:
-    siblings = Path(f"/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list")
+    return _read(Path(f"/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list")) or str(
+        cpu
+    )
+
+
+def _read(path: Path) -> str:
+    """Empty if there is no such file, as on other systems than Linux."""
     try:
-        return siblings.read_text()
+        return os.fsdecode(path.read_bytes())
     except OSError:
-        return str(cpu)
+        return ""

@@ -57,6 +57,13 @@ def test_every_pod_is_confined_and_has_the_token():
         assert volumes == {mount["name"] for mount in main["volumeMounts"]}
 
 
+def test_the_job_streams_through_a_volume_whose_room_it_can_see():
+    pod = pods()["em-example"]
+    folder = {each["name"]: each.get("value") for each in container(pod)["env"]}["TMPDIR"]
+    name = {each["mountPath"]: each["name"] for each in container(pod)["volumeMounts"]}[folder]
+    assert "ephemeral" in {each["name"]: each for each in pod["spec"]["volumes"]}[name]
+
+
 def selected(selector):
     wanted = {key: [value] for key, value in selector.get("matchLabels", {}).items()}
     wanted |= {each["key"]: each["values"] for each in selector.get("matchExpressions", ())}

@@ -40,7 +40,7 @@ class Pod:
         for mount in self._mounts:
             Path(self._placed(mount)).mkdir(exist_ok=True)
         # Python's own default, /tmp, is a volume in a pod.
-        self.variables["TMPDIR"] = self._placed("/tmp")
+        self.variables.setdefault("TMPDIR", self._placed("/tmp"))
         words = (arg.partition("=") for arg in self.main["args"])
         arguments = [name + sign + self._placed(value) for name, sign, value in words]
         self.command = [*network.on(self.name, folder), *self.main["command"], *arguments]

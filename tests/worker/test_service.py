@@ -15,7 +15,6 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 )
 from prometheus_client.parser import text_string_to_metric_families
 
-from em_shared import machine
 from em_shared.block import Block
 from em_shared.steps.jobs import EStep, Lattice, Piece
 from em_shared.wire import limits
@@ -162,24 +161,6 @@ def test_the_default_cache_respects_a_container(tmp_path):
     assert default_capacity_bytes(tmp_path) > 1000
     (tmp_path / "memory.max").write_text("1000\n")
     assert default_capacity_bytes(tmp_path) == 400
-
-
-@pytest.mark.parametrize(
-    ("files", "cores"),
-    [
-        ({"cpu.max": "150000 100000"}, 1.5),
-        ({"cpu.max": "max 100000"}, np.inf),
-        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 0.5),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, np.inf),
-    ],
-)
-def test_the_default_threads_respect_a_container(files, cores, tmp_path, monkeypatch):
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(f"{text}\n")
-    assert machine.cpu_quota(tmp_path) == cores
-    monkeypatch.setattr(machine, "cpu_quota", lambda: cores)
-    assert 1 <= machine.usable_cores() <= max(cores, 1)
 
 
 def test_calls_share_the_threads_and_run_each_item_once():

@@ -4,9 +4,9 @@ import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-import psutil
 from cachetools import LRUCache
 
+from em_shared import machine
 from em_shared.block import Block
 from em_shared.wire.rpcs import footprint
 
@@ -43,12 +43,5 @@ class BlockCache(Mapping[bytes, Block]):
         return len(self._blocks)
 
 
-def default_capacity_bytes(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
-    """A share of the machine's memory, or of a container's limit (cgroup v2 or v1) if lower."""
-    memory = psutil.virtual_memory().total
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        try:
-            memory = min(memory, int((cgroup / name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return int(_SHARE_OF_MEMORY * memory)
+def default_capacity_bytes(cgroup: Path = machine.CGROUP) -> int:
+    return int(_SHARE_OF_MEMORY * machine.usable_memory_bytes(cgroup))

@@ -1,15 +1,12 @@
 """What is refused for its size, before the time or the memory is spent."""
 
-import math
-from pathlib import Path
-
 import psutil
 
 from em_shared.errors import InputError
+from em_shared.machine import memory_limit, usable_memory_bytes
 
 MOST_FILE_COLUMNS = 16_384  # as many as a spreadsheet holds
 MOST_FITTED_COLUMNS = 1_000  # each component's Σ is then 8 MB
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
 class TooLargeError(InputError):
@@ -26,22 +23,13 @@ def check_width(width: int, label: str) -> None:
 
 def free_bytes() -> int:
     """The memory that this process can still take, within its container's limit."""
-    in_container = _container_bytes() - psutil.Process().memory_info().rss
+    in_container = memory_limit() - psutil.Process().memory_info().rss
     return int(min(psutil.virtual_memory().available, in_container))
 
 
 def usual_memory_bytes() -> int:
     """The default of --memory. The other half is for the program, and for the cache of files."""
-    return int(min(psutil.virtual_memory().total, _container_bytes()) / 2)
-
-
-def _container_bytes() -> float:
-    for path in _CGROUP_LIMITS:
-        try:
-            return int(Path(path).read_text())
-        except (OSError, ValueError):
-            continue
-    return math.inf
+    return usable_memory_bytes() // 2
 
 
 def check_memory(needed_bytes: float, room_bytes: float, label: str) -> None:

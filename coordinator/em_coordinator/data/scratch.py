@@ -10,6 +10,10 @@ from pathlib import Path
 import psutil
 
 from em_coordinator.data.rows.shelf import scratch_errors
+from em_shared.logs import get_logger
+from em_shared.machine import is_empty_dir
+
+_log = get_logger(__name__)
 
 # Many systems keep /tmp in memory, and this on a disk.
 _FOR_LARGE_FILES = Path("/var/tmp")
@@ -25,6 +29,11 @@ def scratch_folder() -> Iterator[Path]:
             and os.access(_FOR_LARGE_FILES, os.W_OK)
         ):
             parent = _FOR_LARGE_FILES
+        if is_empty_dir(parent):
+            _log.warning(
+                f"The rows are copied to {parent}, an emptyDir of Kubernetes. Past its sizeLimit "
+                "the pod is evicted with no further message. Set TMPDIR to a volume with room."
+            )
         # Windows cannot remove a file while an array still maps it.
         folder = tempfile.TemporaryDirectory(prefix="em-", dir=parent, ignore_cleanup_errors=True)
     with folder as name:

@@ -11,7 +11,7 @@ from em_coordinator.executors.dask.executor import DaskExecutor
 from em_coordinator.executors.dask.scheduler import Scheduler
 from em_shared.errors import InputError, UnavailableError
 from em_shared.logs import get_logger
-from em_shared.machine import usable_cores
+from em_shared.machine import usable_cores, usable_memory_bytes
 
 _log = get_logger(__name__)
 
@@ -46,6 +46,7 @@ def local_cluster(processes: int) -> Iterator[LocalCluster]:
         LocalCluster(
             n_workers=processes,
             threads_per_worker=1,
+            memory_limit=usable_memory_bytes() // processes,  # Dask misses nested cgroups
             host=_LOOPBACK,
             dashboard_address=f"{_LOOPBACK}:0",
             worker_dashboard_address=f"{_LOOPBACK}:0",
