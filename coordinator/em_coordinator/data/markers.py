@@ -94,6 +94,8 @@ def position_among(wanted: str, names: Sequence[str], markers: Markers) -> int |
 
 def notes_on(name: str, marker: Marker, sightings: Sightings) -> Iterator[str]:
     """What the user should know of where a column was found."""
+    if len(sightings) == 1 and not marker.chosen_as and next(iter(sightings))[0] == name:
+        return
     places = [
         f"{listed([channel], [text])} in {label}"
         for (channel, text), label in list(sightings.items())[:_MOST_FILES_NAMED]

@@ -46,8 +46,11 @@ class Selection:
                     f"{label} has {listed(new)}, which the first file lacks. Give files with the "
                     "same columns, or name the shared ones with --columns."
                 )
+        exact = {column.name: j for j, column in enumerate(columns)}
         at = {
-            name: locate(*self.sought_as(name), columns, label)
+            name: exact[name]
+            if name in exact and self.sought_as(name) == (name, Marker())
+            else locate(*self.sought_as(name), columns, label)
             for name in [*self.numbers, *self.texts]
         }
         taken: dict[int, str] = {}

@@ -56,7 +56,9 @@ def find_events(
         raise damaged(label, f"DATA has no room for {count:,} events")
     if reason:
         notes.append(
-            f"In {label}, {layout.claims}. They are read from byte {start:,}, as {reason}."
+            WarningNote(
+                f"In {label}, {layout.claims}. They are read from byte {start:,}, as {reason}."
+            )
         )
     elif (spare := (min(rooms) - layout.size - 1) // event_bytes + 1) > 1:
         notes.append(
@@ -150,7 +152,10 @@ class _Layout:
             ),
             "only padding then lies around them": lambda a, b: accounts[a] and not accounts[b],
             "the other place takes in blanks or the checksum": lambda a, b: (
-                accounts[a] and not own[b].strip(_WRITTEN) and bool(own[a].strip(_WRITTEN))
+                accounts[a]
+                and (self.closes(a) or (b < a and not self._opens(b)))
+                and not own[b].strip(_WRITTEN)
+                and bool(own[a].strip(_WRITTEN))
             ),
             "only that place has just the room for $TOT events": lambda a, b: (
                 self._misfit(a) <= 1 and self._misfit(a) < self._misfit(b) and not self._opens(b)
@@ -158,6 +163,7 @@ class _Layout:
             "they then follow TEXT directly": lambda a, b: (
                 self._opens(a)
                 and not self._opens(b)
+                and bool(own[a].strip(_BLANK))
                 and self._misfit(a) <= max(1, self._misfit(b))
                 and not (self.closes(b) and (accounts[b] or b >= a + self.size))
             ),

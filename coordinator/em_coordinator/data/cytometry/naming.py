@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 _LONGEST_NAME = 200  # characters that are looked at, which bounds the time of a match
 _ELEMENT = (
@@ -42,6 +43,11 @@ _ACQUISITION = re.compile(
 )
 
 
+# Files that are pooled, or read in shares, bring the same names again and again.
+_remembered = lru_cache(maxsize=4096)
+
+
+@_remembered
 def bookkeeping(name: str, marker: str = "", kind: str = "") -> str | None:
     """What a channel is, if it is a clock, a counter or the like."""
     for text in [name] if is_detector(name) else [name, marker]:
@@ -63,6 +69,7 @@ def split_header(name: str) -> tuple[str, str]:
     return channel.strip(), marker.strip()
 
 
+@_remembered
 def has_metal(name: str) -> bool:
     return _METAL.search(name) is not None
 
@@ -71,12 +78,14 @@ def without_metal(marker: str) -> str:
     return _METAL.sub("", marker).strip("-_ ()") or marker
 
 
+@_remembered
 def before_compensation(name: str) -> str | None:
     """The channel from which an analysis program made this one."""
     match = _COMPENSATED.fullmatch(name[:_LONGEST_NAME])
     return match and match[match.lastindex or 0]
 
 
+@_remembered
 def is_detector(name: str) -> bool:
     return bool(_OPTICS.fullmatch(before_compensation(name) or name[:_LONGEST_NAME])) or has_metal(
         name
