@@ -18,8 +18,17 @@ from tests.support.workers import HOST
 class Scripted(WorkerService):
     """The real service on a real port. `script(request, response, context)` runs before a reply."""
 
-    def __init__(self, script=None, *, threads=1, cache_bytes=64 * MIB, max_calls=64, **described):
-        super().__init__(threads, cache_bytes)
+    def __init__(
+        self,
+        script=None,
+        *,
+        threads=1,
+        cache_bytes=64 * MIB,
+        max_calls=64,
+        work_bytes=None,
+        **described,
+    ):
+        super().__init__(threads, cache_bytes, work_bytes)
         for name, value in {"warm": True, **described}.items():
             setattr(self.description, name, value)
         self.script = script

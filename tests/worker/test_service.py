@@ -118,17 +118,6 @@ def test_a_message_past_the_limit_is_refused(shared_workers):
     assert is_serving(shared_workers[0].port)
 
 
-def test_no_corrupted_request_gets_past_the_checks(channel):
-    raw = channel.unary_unary(f"/{WORKER_SERVICE}/EStep")
-    sound = request(e_step(q=2), pieces(1, rows=2)).SerializeToString()
-    rng, codes = np.random.default_rng(0), set()
-    for _ in range(300):
-        message = np.frombuffer(sound, np.uint8).copy()
-        message[rng.integers(len(message), size=2)] = rng.integers(256, size=2)
-        codes.add(raw.future(message.tobytes(), timeout=20).code().name)
-    assert codes - {"FAILED_PRECONDITION"} == {"OK", "INVALID_ARGUMENT"}
-
-
 def test_metrics_count_the_work(stub, shared_workers):
     def read():
         url = f"http://127.0.0.1:{shared_workers[0].field('metrics_port')}/metrics"

@@ -10,7 +10,7 @@ from em_shared import machine
 from em_shared.block import Block
 from em_shared.wire.rpcs import footprint
 
-# The rest is for the compiled kernels, and for messages, which exist in several copies on arrival.
+# As much again is for computing. The rest is for the compiled kernels, and for messages.
 _SHARE_OF_MEMORY = 0.4
 
 

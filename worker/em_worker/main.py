@@ -43,6 +43,7 @@ def worker(
             help="Memory for cached rows. Default: 40% of the machine's, or of the container's.",
         ),
     ] = None,
+    work_mib: options.WorkMib = None,
     max_calls: Annotated[
         int | None,
         typer.Option(
@@ -78,7 +79,7 @@ def worker(
     threads = threads or usable_cores()
     cache_bytes = default_capacity_bytes() if cache_mib is None else cache_mib * MIB
     max_calls = max_calls or max(DEFAULT_MAX_CALLS, 4 * threads)
-    service = WorkerService(threads, cache_bytes)
+    service = WorkerService(threads, cache_bytes, work_mib and work_mib * MIB)
     try:
         access = Access.of(Credentials.load(token_file, tls_cert, tls_key, tls_ca), allow or ())
         keep_blas_to_one_thread()

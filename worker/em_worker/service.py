@@ -19,18 +19,23 @@ from em_shared.errors import DegenerateError, InputError
 from em_shared.logs import get_logger
 from em_shared.wire import codec, limits
 from em_shared.wire.access import peer_address
+from em_shared.wire.memory import Budget
 from em_shared.wire.rpcs import PROTOCOL, RPCS, Rpc, check_header
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc
+from em_shared.wire.validation import computable
 from em_worker.cache import BlockCache
 from em_worker.crew import Crew
 
 _log = get_logger(__name__)
 
 _NO_RESULT = codec.MissingBlockError, DegenerateError
+_RESULT_COPIES = 3  # as arrays or bytes, as a message, and on the wire
+_HEAVY_ITEM_BYTES = 64 * limits.MIB
 
 
 class WorkerService:
-    def __init__(self, threads: int, cache_bytes: int) -> None:
+    def __init__(self, threads: int, cache_bytes: int, work_bytes: int | None = None) -> None:
+        self._budget = Budget(work_bytes)
         self._crew = Crew(threads)
         self._cache = BlockCache(cache_bytes)
         self._fits_seen: LRUCache[str, bool] = LRUCache(256)
@@ -96,16 +101,25 @@ class WorkerService:
                 items[number] = item
             except _NO_RESULT as error:
                 outcomes[number] = self._without_result(error)
+        if not items:
+            return outcomes
         if sum(rpc.result_bytes(job, item) for item in items.values()) > limits.MAX_PAYLOAD_BYTES:
             raise InputError(f"the reply would exceed {limits.MAX_MESSAGE_BYTES // limits.MIB} MiB")
 
         def compute(number: int) -> None:
             try:
-                outcomes[number] = {rpc.outcome: codec.to_fields(job(items[number]))}
+                with computable():
+                    result = job(items[number])
+                outcomes[number] = {rpc.outcome: codec.to_fields(result)}
             except DegenerateError as error:
                 outcomes[number] = self._without_result(error)
 
-        self._crew.run(compute, items, is_wanted)
+        work = rpc.work(job, list(items.values()), _RESULT_COPIES)
+        with self._budget.reserve(work, min(self._crew.threads, len(items)), is_wanted) as width:
+            if work.each < _HEAVY_ITEM_BYTES:
+                self._crew.run(compute, items, is_wanted, width)
+            else:
+                self._crew.run_apart(compute, items, is_wanted, width)
         self._items.labels(rpc.name).inc(sum(1 for number in items if outcomes[number]))
         return outcomes
 

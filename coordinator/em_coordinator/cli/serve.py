@@ -100,6 +100,7 @@ def serve(
     max_fits: Annotated[int, _count("Fits that run at once.", 1)] = 4,
     max_queue: Annotated[int, _count("Fits that may wait; more are refused.", 0)] = 32,
     max_upload_mib: Annotated[int, _count("The rows of one fit, as doubles.", 1, "MIB")] = 4096,
+    work_mib: options.WorkMib = None,
 ) -> None:
     """Run fits for `em-coordinator fit --coordinator`, on workers or on this machine."""
     # gRPC reads its logging settings on import, and a local fit should not pay for that import.
@@ -113,7 +114,9 @@ def serve(
     credentials = Credentials.load(door.token_file, door.tls_cert, door.tls_key, door.tls_ca)
     access = Access.of(credentials, door.allow or ())
     line = Line(max_fits, max_queue)
-    service = CoordinatorService(backing.opener(credentials), line, max_upload_mib * MIB)
+    service = CoordinatorService(
+        backing.opener(credentials), line, max_upload_mib * MIB, work_mib and work_mib * MIB
+    )
     keep_blas_to_one_thread()
     max_calls = max_fits + max_queue + _SPARE_CALLS
     listener = Listener(

@@ -6,6 +6,7 @@ from concurrent.futures import CancelledError
 from contextlib import closing
 
 from em_coordinator.executors.base import Executor, Item, Result
+from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.fit import Progress
 from em_coordinator.fitting.search import Interrupted, Search
 from em_coordinator.fitting.selection import select
@@ -14,11 +15,16 @@ from em_shared.block import Block
 from em_shared.errors import EmError, InputError
 from em_shared.steps.jobs import Job
 from em_shared.wire.limits import MAX_CANDIDATES
+from em_shared.wire.memory import Budget
+from em_shared.wire.rpcs import RPCS
+from em_shared.wire.validation import computable
+
+_RESULT_COPIES = 2  # the results, and what they are merged into
 
 
 class Run:
-    def __init__(self, open_executor: Callable[[], Executor]) -> None:
-        self._open_executor = open_executor
+    def __init__(self, open_executor: Callable[[], Executor], budget: Budget) -> None:
+        self._open_executor, self._budget = open_executor, budget
         self._executor: Executor | None = None
         self._interrupted = threading.Event()
         self._news: dict[tuple[str, str], Progress] = {}
@@ -27,7 +33,8 @@ class Run:
 
     def fit(self, data: Block, columns: Sequence[str], search: Search) -> Answer:
         try:
-            with closing(_Interruptible(self._open_executor())) as self._executor:
+            executor = _Governed(self._open_executor(), self._budget)
+            with closing(executor) as self._executor, computable():
                 return Answer(select(data, columns, search, self._executor, self._watch))
         except Interrupted as stop:
             return Answer(stop.selection, interrupted=True)
@@ -59,12 +66,16 @@ class Run:
             self._news[progress.candidate, progress.stage] = progress
 
 
-class _Interruptible:
-    """An executor whose closing looks like Ctrl-C to the fit, which then gives its best models."""
+class _Governed:
+    """An executor that keeps to the service's memory.
 
-    def __init__(self, executor: Executor) -> None:
-        self._executor = executor
+    Closing it looks like Ctrl-C to the fit, which then gives its best models.
+    """
+
+    def __init__(self, executor: Executor, budget: Budget) -> None:
+        self._executor, self._budget = executor, budget
         self._closing = threading.Lock()
+        self._is_open = True
 
     @property
     def slots(self) -> int:
@@ -72,9 +83,20 @@ class _Interruptible:
 
     def map(self, job: Job[Item, Result], items: Sequence[Item]) -> list[Result]:
         try:
-            return self._executor.map(job, items)
+            return self._map_within_budget(job, items) if items else []
         except CancelledError:
             raise KeyboardInterrupt from None
+
+    def _map_within_budget(self, job: Job[Item, Result], items: Sequence[Item]) -> list[Result]:
+        work = RPCS[type(job)].work(job, items, _RESULT_COPIES)
+        if not isinstance(self._executor, ThreadExecutor):
+            self._budget.check(work._replace(each=0))  # the workers have budgets of their own
+            return self._executor.map(job, items)
+        threads = min(self.slots, len(items))
+        with self._budget.reserve(work, threads, lambda: self._is_open) as width:
+            size = len(items) if width == threads else width
+            runs = (items[first : first + size] for first in range(0, len(items), size))
+            return [result for run in runs for result in self._executor.map(job, run)]
 
     def shares_well(self, seconds: float) -> bool:
         return self._executor.shares_well(seconds)
@@ -83,5 +105,6 @@ class _Interruptible:
         return self._executor.usage()
 
     def close(self) -> None:
+        self._is_open = False
         with self._closing:  # both threads call it
             self._executor.close()

@@ -20,6 +20,7 @@ from em_shared.errors import InputError
 from em_shared.logs import get_logger
 from em_shared.wire import codec, limits
 from em_shared.wire.access import peer_address
+from em_shared.wire.memory import Budget
 from em_shared.wire.v1 import coordinator_pb2, coordinator_pb2_grpc
 from em_shared.wire.v1.coordinator_pb2 import FitRequest, FitResponse
 
@@ -31,11 +32,16 @@ _BEAT_SECONDS = 0.1  # between reports, and between looks at whether the caller 
 
 class CoordinatorService:
     def __init__(
-        self, open_executor: Callable[[str], Executor], line: Line, max_upload_bytes: int
+        self,
+        open_executor: Callable[[str], Executor],
+        line: Line,
+        max_upload_bytes: int,
+        work_bytes: int | None = None,
     ) -> None:
         """`open_executor` takes a fit id. Each fit has its own, so that it can be closed alone."""
         self._open_executor, self._line = open_executor, line
         self._max_upload_bytes = max_upload_bytes
+        self._budget = Budget(work_bytes)
         self._ended = Counter("em_fits", "Fits ended.", ["outcome"], registry=None)
 
     def add_to(self, server: grpc.Server, metrics: CollectorRegistry) -> None:
@@ -52,6 +58,7 @@ class CoordinatorService:
     ) -> Iterator[FitResponse]:
         with _Call(requests, context) as call:
             order = read_order(next(call.promptly(), None), self._max_upload_bytes)
+            self._budget.check(order.least_work())
             with self._line.ticket() as ticket:
                 log = _log.bind(fit_id=order.fit_id)
                 caller, outcome = str(peer_address(context.peer())), "abandoned"
@@ -79,7 +86,7 @@ class CoordinatorService:
 
     def _run(self, order: Order, call: "_Call") -> Generator[FitResponse, None, Answer]:
         data, search = read_rows(order, call.promptly())
-        run = Run(partial(self._open_executor, order.fit_id))
+        run = Run(partial(self._open_executor, order.fit_id), self._budget)
         request = call.next_request()
         fitting = call.threads.submit(run.fit, data, order.columns, search)
         with _ending(run, fitting):

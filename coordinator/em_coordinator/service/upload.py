@@ -13,8 +13,10 @@ from em_shared.block import Block
 from em_shared.errors import DegenerateError, InputError
 from em_shared.families import FAMILIES
 from em_shared.mixture import Mixture
+from em_shared.steps.jobs import MAX_SKEW_RANK
 from em_shared.wire import codec, limits
-from em_shared.wire.rpcs import PROTOCOL, check_header, sums_bytes
+from em_shared.wire.memory import Work, em_bytes, sums_bytes
+from em_shared.wire.rpcs import PROTOCOL, check_header
 from em_shared.wire.v1 import coordinator_pb2
 from em_shared.wire.v1.coordinator_pb2 import FitRequest
 from em_shared.wire.validation import check_labels, check_mixture, check_shape, check_within
@@ -29,6 +31,17 @@ class Order:
     columns: tuple[str, ...]
     n_rows: int
     search: Search
+
+    def least_work(self) -> Work:
+        """What the largest listed model takes, whatever its rows turn out to be."""
+        search, base, p = self.search, self.search.base, len(self.columns)
+        g = max(search.components, default=base.g)
+        ranks = (family.skew_rank(p, base.q) for family in search.families)
+        shape = g, p, max((q for q in ranks if q <= MAX_SKEW_RANK), default=0)  # others never run
+        candidates = max(1, len(search.components)) * len(search.families) * len(search.covariances)
+        results = max(candidates, base.starts or 1, base.blocks or 1) * sums_bytes(*shape)
+        iterations = base.max_iter if base.accelerate else 0
+        return Work(8 * self.n_rows * p, results, em_bytes(shape, iterations))
 
 
 def order_request(order: Order) -> FitRequest:
@@ -73,7 +86,7 @@ def read_order(request: FitRequest | None, max_upload_bytes: int) -> Order:
     count = max(1, len(lists.components)) * len(lists.families) * len(lists.covariances)
     check_within("the number of candidates", count, 1, limits.MAX_CANDIDATES)
     search = codec.from_proto(Search, lists)
-    _check_search(search, p, count)
+    _check_search(search, p)
     return Order(order.header.fit_id, tuple(order.columns), order.n_rows, search)
 
 
@@ -112,7 +125,7 @@ def _parts(chunk: coordinator_pb2.Chunk, block: Block, p: int) -> dict[str, NDAr
     return {name: part for name, part in parts.items() if part is not None}
 
 
-def _check_search(search: Search, p: int, candidates: int) -> None:
+def _check_search(search: Search, p: int) -> None:
     base = search.base
     for family in base.family, *search.families:
         if FAMILIES.get(family.name) != family:
@@ -127,11 +140,6 @@ def _check_search(search: Search, p: int, candidates: int) -> None:
         check_within(name, value or 1, 1, most)
     if base.init is not None:
         _check_start(base.init, p)
-    q = max(family.skew_rank(p, base.q) for family in search.families)
-    if max(candidates, base.starts or 1) * sums_bytes(g, p, q) > limits.MAX_MODEL_BYTES:
-        raise InputError(
-            f"the starts or the candidates would take over {limits.MAX_MODEL_BYTES >> 20:,} MiB"
-        )
 
 
 def _check_start(start: Mixture, p: int) -> None:

@@ -3,11 +3,11 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from types import SimpleNamespace
 from typing import Any, cast
 
 import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from google.protobuf.message import DecodeError
+from grpc_health.v1 import health, health_pb2
 
 _Status = health_pb2.HealthCheckResponse
 
@@ -29,10 +29,11 @@ class Health:
             self._servicer.set(name, _Status.NOT_SERVING)
 
     def add_to(self, server: grpc.Server) -> None:
-        def check(request: Any, context: grpc.ServicerContext) -> Any:
-            return self._servicer.Check(request, context)
+        def check(message: bytes, context: grpc.ServicerContext) -> Any:
+            return self._servicer.Check(_parsed(message, context), context)
 
-        def watch(request: Any, context: grpc.ServicerContext, send: Any) -> None:
+        def watch(message: bytes, context: grpc.ServicerContext, send: Any) -> None:
+            request = _parsed(message, context)
             with self._lock:
                 if self._is_shut_down:
                     context.cancel()
@@ -42,15 +43,17 @@ class Health:
                 self._forget(context)
             self._servicer.Watch(request, context, partial(self._sender.submit, send))
 
-        def decline(_request: Any, context: grpc.ServicerContext) -> None:
-            context.abort(grpc.StatusCode.UNIMPLEMENTED, "Use Check or Watch.")
-
         # gRPC reads these attributes from a handler. A non-blocking one holds no thread.
-        for handler in check, watch, decline:
+        for handler in check, watch:
             vars(handler)["experimental_thread_pool"] = self.pool
         vars(watch)["experimental_non_blocking"] = True
-        servicer = cast(Any, SimpleNamespace(Check=check, Watch=watch, List=decline))
-        health_pb2_grpc.add_HealthServicer_to_server(servicer, server)
+        write = _Status.SerializeToString
+        methods: dict[str, Any] = {
+            "Check": grpc.unary_unary_rpc_method_handler(check, None, write),
+            "Watch": grpc.unary_stream_rpc_method_handler(cast(Any, watch), None, write),
+        }
+        handlers = grpc.method_handlers_generic_handler(health.SERVICE_NAME, methods)
+        server.add_generic_rpc_handlers([handlers])
 
     def set_serving(self) -> None:
         for name in self._names:
@@ -68,3 +71,11 @@ class Health:
     def _forget(self, context: grpc.ServicerContext) -> None:
         with self._lock:
             self._watches.discard(context)
+
+
+def _parsed(message: bytes, context: grpc.ServicerContext) -> health_pb2.HealthCheckRequest:
+    """Left to gRPC, a malformed request would count as the server's own failure."""
+    try:
+        return health_pb2.HealthCheckRequest.FromString(message)
+    except DecodeError:
+        context.abort(grpc.StatusCode.INVALID_ARGUMENT, "The request is not a health check.")

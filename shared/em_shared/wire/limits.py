@@ -21,5 +21,4 @@ MAX_CANDIDATES = 1024
 MAX_STARTS = 10_000
 MAX_BLOCKS = 1 << 20
 MAX_NAME_LENGTH = 1024
-MAX_MODEL_BYTES = 8192 * MIB  # the sums of all its starts, or of all its candidates
 MAX_SILENCE_SECONDS = 120  # between the messages of an upload; longer than a stall that pings bear

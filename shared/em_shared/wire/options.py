@@ -59,6 +59,18 @@ HealthPort = Annotated[
     int | None, _port("--health-port", "Also answer health checks here, without TLS.")
 ]
 MetricsPort = Annotated[int | None, _port("--metrics-port", "Serve Prometheus metrics here.")]
+WorkMib = Annotated[
+    int | None,
+    typer.Option(
+        "--work-mib",
+        min=1,
+        max=1 << 30,
+        metavar="MIB",
+        help="Memory for computing; a request that needs more is refused. Default: 40% of the "
+        "machine's or the container's, and less for a small request.",
+        rich_help_panel=_SERVER,
+    ),
+]
 DrainSeconds = Annotated[
     float,
     typer.Option(

@@ -1,6 +1,6 @@
 """The table that ties each job to its RPC. The worker and the coordinator both work from it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,9 @@ from em_shared.errors import InputError
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import Entrant, EStep, Finish, MStep, Part, Piece, Score, Scores, Start
 from em_shared.sums import Sums
-from em_shared.wire import limits, validation
+from em_shared.wire import limits, memory, validation
 from em_shared.wire.access import RefusedError
+from em_shared.wire.memory import Work, sums_bytes
 from em_shared.wire.v1 import worker_pb2
 
 # Raise it whenever a message, or what a job computes from one, changes its meaning.
@@ -29,6 +30,7 @@ class Rpc:
     check_item: Callable[[Any, Any], None]  # job, item
     check_result: Callable[[Any, Any, Any], None]  # job, item, result
     result_bytes: Callable[[Any, Any], int]  # job, item: at least the size of the result's arrays
+    computing: Callable[[Any, Sequence[Any]], Work]  # job, items: apart from the results
 
     @property
     def name(self) -> str:
@@ -45,6 +47,12 @@ class Rpc:
     @property
     def outcome(self) -> str:
         return self.result.__name__.lower()
+
+    def work(self, job: Any, items: Sequence[Any], result_copies: int) -> Work:
+        """The memory that one or more checked items take."""
+        given, kept, each = self.computing(job, items)
+        results = sum(self.result_bytes(job, item) for item in items)
+        return Work(given, kept + result_copies * results, each)
 
 
 def check_header(header: worker_pb2.Header) -> None:
@@ -63,11 +71,6 @@ def footprint(block: Block) -> int:
     arrays = block.rows, block.weights, block.labels
     # The rest stands for the index of missing cells and for the Python objects.
     return sum(array.nbytes for array in arrays if array is not None) + 8 * len(block) + 2048
-
-
-def sums_bytes(g: int, p: int, q: int) -> int:
-    """Also a bound on the parameters of the same mixture."""
-    return 8 * g * (2 + (1 + q + p) ** 2)
 
 
 def _mixture_bytes(mixture: Mixture) -> int:
@@ -89,6 +92,7 @@ RPCS: dict[type[Any], Rpc] = {
             validation.check_piece,
             validation.check_sums,
             lambda job, _: _mixture_bytes(job.mixture),
+            memory.e_step_work,
         ),
         Rpc(
             Score,
@@ -98,6 +102,7 @@ RPCS: dict[type[Any], Rpc] = {
             validation.check_piece,
             validation.check_scores,
             _scores_bytes,
+            memory.score_work,
         ),
         Rpc(
             MStep,
@@ -107,6 +112,7 @@ RPCS: dict[type[Any], Rpc] = {
             validation.check_part,
             validation.check_updated,
             lambda _, part: _mixture_bytes(part.mixture),
+            memory.m_step_work,
         ),
         Rpc(
             Start,
@@ -116,6 +122,7 @@ RPCS: dict[type[Any], Rpc] = {
             validation.check_entrant,
             validation.check_finish,
             lambda job, _: 2 * sums_bytes(job.g, job.sample.rows.shape[1], job.q),
+            memory.start_work,
         ),
     )
 }

@@ -6,13 +6,15 @@ on. These checks run in every iteration, so they keep to a few NumPy calls.
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from em_shared.block import UNKNOWN_LABEL, Block
-from em_shared.errors import DegenerateError, InputError
+from em_shared.errors import DegenerateError, EmError, InputError
 from em_shared.families import Constraints
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import (
@@ -34,6 +36,20 @@ from em_shared.sums import Sums
 from em_shared.wire import limits
 
 Dimensions = tuple[int, int, int]  # g, p, q
+
+
+@contextmanager
+def computable() -> Iterator[None]:
+    """Values of the right form may still overflow, or be too few for a library's routine.
+
+    A job is pure, so that is a fault of the request, and no other server would do better.
+    """
+    try:
+        yield
+    except EmError:
+        raise
+    except (ArithmeticError, ValueError) as error:
+        raise InputError(f"its values cannot be computed with ({str(error)[:200]})") from error
 
 
 def check_block(block: Block) -> None:
@@ -88,10 +104,6 @@ def check_start(job: Start) -> None:
     check_within("burn_in", job.burn_in, 0, limits.MAX_BURN_IN)
     _finite_array("resolution", job.resolution, (p,))
     _positive("resolution", job.resolution.min())
-    # A start holds a few arrays with a number for each row and component.
-    check_within(
-        "rows × components of a start", len(job.sample) * job.g, 1, limits.MAX_MESSAGE_BYTES
-    )
 
 
 def check_piece(job: EStep | Score, piece: Piece) -> None:

@@ -67,7 +67,9 @@ def essence(value):
 class InProcess(CoordinatorService):
     """The real service on a real port. Fits stay at their start while `go` is clear."""
 
-    def __init__(self, max_fits=2, max_queue=2, max_upload_bytes=64 * MIB, executor=None):
+    def __init__(
+        self, max_fits=2, max_queue=2, max_upload_bytes=64 * MIB, executor=None, work_bytes=None
+    ):
         self.line, self.go, self.begun = Line(max_fits, max_queue), threading.Event(), []
         self.go.set()
 
@@ -76,7 +78,7 @@ class InProcess(CoordinatorService):
             self.go.wait()
             return executor() if executor else ThreadExecutor(1)
 
-        super().__init__(open_executor, self.line, max_upload_bytes)
+        super().__init__(open_executor, self.line, max_upload_bytes, work_bytes)
         listener = Listener(Access.of(Credentials()), HOST)
         self.server = Server(listener, COORDINATOR_SERVICE, self.add_to)
         self.address, self.port = str(self.server.address), self.server.address.port

@@ -1,0 +1,172 @@
+"""Working memory: the bounds hold, and the servers keep to them."""
+
+import threading
+import tracemalloc
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from dataclasses import replace
+
+import grpc
+import numpy as np
+import pytest
+
+from em_coordinator.executors.cluster import ClusterExecutor
+from em_coordinator.executors.threads import ThreadExecutor
+from em_shared.block import Block
+from em_shared.errors import InputError
+from em_shared.families import FAMILIES, Constraints
+from em_shared.steps.jobs import Entrant, EStep, Lattice, MStep, Part, Piece, Score, Start
+from em_shared.wire import memory
+from em_shared.wire.limits import MIB
+from em_shared.wire.memory import Budget, Work
+from em_shared.wire.rpcs import RPCS
+from em_shared.wire.v1.worker_pb2_grpc import WorkerServiceStub
+from tests.coordinator.service.fits import DATA, InProcess, essence, locally, remotely, single
+from tests.shared.wire.cases import bits, local_bits, mixture, pieces, request
+from tests.support.workers import plain_channel
+from tests.worker.doubles import Scripted
+
+pytest_plugins = ["tests.support.workers"]
+
+
+def made(kind, g, p, q, n=1, holes=0.0, burn_in=2):
+    """(job, item)"""
+    rng = np.random.default_rng(0)
+    rows = rng.standard_t(5, size=(n, p))
+    rows[:, 1:][rng.random((n, p - 1)) < holes] = np.nan
+    piece, lattice = Piece(Block(rows)), Lattice(16)
+    constraints = Constraints(FAMILIES["cfust" if q else "t"])
+    if kind == "EStep":
+        return EStep(mixture(g, p, q), lattice, n), piece
+    if kind == "Score":
+        return Score(mixture(g, p, q), lattice, 10.0), piece
+    if kind == "MStep":
+        sums = EStep(mixture(g, p, q), lattice, n)(piece)
+        return MStep(constraints, n), Part(mixture(g, p, q), sums)
+    resolution = np.full(p, 1e-6)
+    return Start(piece.block, constraints, g, q, None, resolution, burn_in, True, lattice), Entrant(
+        2
+    )
+
+
+def traced(function):
+    """The bytes at the peak, and at the end. A new thread has no scratch yet."""
+    tracemalloc.start()
+    try:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(function).result()
+        return tracemalloc.get_traced_memory()[::-1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        ("EStep", 20, 1, 60),
+        ("EStep", 20, 60, 0),
+        ("EStep", 300, 2, 1),
+        ("EStep", 8, 40, 1, 100, 0.05),
+        ("EStep", 2, 8, 0, 50_000, 0.3),
+        ("Score", 20, 1, 60),
+        ("Score", 200, 2, 0, 10_000),
+        ("Score", 1, 4, 4, 3000),
+        ("Score", 4, 20, 2, 300, 0.1),
+        ("MStep", 4, 60, 1, 300),
+        ("MStep", 10, 2, 60, 10),
+        ("Start", 1, 60, 1, 200, 0, 35),
+        ("Start", 20, 2, 0, 50_000),
+        ("Start", 2, 20, 0, 30_000),
+    ],
+    ids=str,
+)
+def test_the_bound_is_above_what_a_job_takes_and_not_far(shape):
+    warm, item = made(shape[0], 1, 2, shape[3], 20)
+    warm(item)
+    job, item = made(*shape)
+    work = RPCS[type(job)].work(job, [item], 1)
+    peak, _ = traced(lambda: job(item))
+    assert peak <= work.kept + work.each <= 6 * peak + 24 * MIB  # some allowances are fixed
+
+
+@pytest.mark.parametrize("kind", ["EStep", "Score", "Start"])
+def test_a_small_request_for_much_memory_is_refused_before_it_takes_any(kind, keep):
+    job, item = made(kind, 700, 1, 256)
+    channel = keep(plain_channel(keep(Scripted()).server.address.port))
+
+    def call():
+        with pytest.raises(grpc.RpcError, match=r"--work-mib|reply would") as caught:
+            getattr(WorkerServiceStub(channel), kind)(request(job, [item]))
+        assert caught.value.code() is grpc.StatusCode.INVALID_ARGUMENT
+
+    assert traced(call)[0] < 20 * MIB
+
+
+def test_the_user_is_told_what_would_allow_the_job(start_worker):
+    job, item = made("MStep", 4, 200, 0, 10)
+    with (
+        ClusterExecutor([start_worker("--work-mib", "10").address]) as executor,
+        pytest.raises(InputError, match=r"over 10 MiB .* --work-mib of \d\d there"),
+    ):
+        executor.map(job, [item])
+
+
+def test_a_worker_keeps_no_scratch_of_a_heavy_item(keep):
+    job, item = made("Score", 100, 1, 100)
+    job = replace(job, standard_error=None)
+    expected = local_bits(job, [item])
+    executor = keep(ClusterExecutor([keep(Scripted()).address]))
+
+    def call():
+        assert bits(executor.map(job, [item])) == expected
+
+    peak, left = traced(call)
+    assert left < peak / 10
+
+
+def test_items_take_turns_where_all_threads_would_need_too_much(keep, monkeypatch):
+    job, items = made("EStep", 20, 3, 0)[0], pieces(8)
+    expected, work = local_bits(job, items), RPCS[EStep].work(job, items, 3)
+    worker = keep(Scripted(threads=4, work_bytes=work.kept + work.each))
+    threads, call = set(), EStep.__call__
+    monkeypatch.setattr(
+        EStep, "__call__", lambda *a: threads.add(threading.get_ident()) or call(*a)
+    )
+    assert bits(keep(ClusterExecutor([worker.address])).map(job, items)) == expected
+    assert len(threads) == 1
+
+
+def test_requests_wait_for_room():
+    budget, work = Budget(100), Work(given=0, kept=10, each=30)
+    with budget.reserve(work, 2, bool) as width:
+        assert width == 2
+        with pytest.raises(CancelledError), budget.reserve(work, 1, lambda: False):
+            pass
+    with budget.reserve(work, 8, bool) as width:
+        assert width == 3
+
+
+def test_large_data_or_a_set_budget_earns_more_than_a_small_request_gets(monkeypatch):
+    monkeypatch.setattr(memory, "usable_memory_bytes", lambda: 20_000 * MIB)
+    Budget().check(Work(40 * MIB, 0, 4000 * MIB))
+    Budget(4000 * MIB).check(Work(MIB, 0, 4000 * MIB))
+    for given, each in (1, 4000), (400, 9000):
+        with pytest.raises(InputError, match="--work-mib"):
+            Budget().check(Work(given * MIB, 0, each * MIB))
+
+
+@pytest.mark.parametrize("options", [{"g": 700, "q": 256}, {"g": 20, "q": 30, "blocks": 100_000}])
+def test_the_service_refuses_a_large_model_before_its_rows(options, keep):
+    service = keep(InProcess())
+    with pytest.raises(InputError, match=r"refuses the fit: .*--work-mib"):
+        remotely(service, search=single("cfust", **options))
+    assert not service.begun
+
+
+def test_the_service_bounds_each_step_too(keep):
+    tight = keep(InProcess(executor=lambda: ThreadExecutor(4), work_bytes=16 * MIB))
+    assert essence(remotely(tight)) == essence(locally())
+    with pytest.raises(InputError, match="--work-mib"):
+        remotely(
+            tight,
+            Block(np.tile(DATA.rows, (100, 8)) + np.random.default_rng(0).random((20_000, 16))),
+        )
