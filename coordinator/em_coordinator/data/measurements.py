@@ -87,7 +87,7 @@ class Evidence:
         if _IDENTIFIER.fullmatch(column.name):
             return "an identifier"
         is_index = self.counts_up and self.count >= _SHORTEST_INDEX
-        return "a row index" if is_index or self.distinct or column.is_corner else None
+        return "a row index" if is_index or self.distinct else None
 
 
 def looks_like_classes(values: Array) -> bool:

@@ -17,7 +17,6 @@ class Column:
     marker: str = ""  # what a channel's detector was stained for
     aside: str | None = None  # why it is left out unless it is named
     unnamed: bool = False  # `name` is made up from its position
-    is_corner: bool = False  # unnamed and first among named columns, as pandas and R put an index
     notation: Notation = field(default_factory=Notation)  # of any numbers that come as text
     is_channel: bool = False  # of a cytometer, so a word of its name or marker finds it
     may_be_clock: bool = False  # it is one if its values keep rising

@@ -73,6 +73,11 @@ def test_a_table_without_names_under_a_preamble(read, saved):
     assert (dataset.columns, dataset.rows.tolist()) == (("V1", "V2"), ROWS.tolist())
 
 
+@pytest.mark.parametrize("rows", [BARE[:4], [*BARE[:2], [1, ""], [2, "NA"], *BARE[2:5]]])
+def test_a_short_table_under_a_preamble(read, rows):
+    assert len(read(as_text([*PREAMBLES["numbered settings"], *rows])).rows) == len(rows) - 1
+
+
 def test_the_header_row_may_be_any_line(read):
     content = "1,2,3,4,5,6,7,8,9\n" * 150_000 + as_text(BARE)
     assert read(content, header_row=150_001).rows.tolist() == ROWS.tolist()
@@ -86,8 +91,16 @@ def test_the_header_row_may_be_any_line(read):
         [BARE[0], *[["<0.1", 2], [1, "<0.1"], [3, 4]] * 9, ["ND", "ND"], *BARE[1:] * 3],
         [*NAMED, *NAMED[1:], [], list("abcd"), *[[1, 2, 3, 4]] * 7],
         [*PREAMBLES["prose"], BARE[0], ["oops", 1], *BARE[1:]],
+        [BARE[0], *(["pending", i] for i in range(15)), *BARE[1:]],
     ],
-    ids=["joined", "joined under prose", "censored", "two tables", "stray word under prose"],
+    ids=[
+        "joined",
+        "joined under prose",
+        "censored",
+        "two tables",
+        "stray word under prose",
+        "words first",
+    ],
 )
 def test_rows_are_not_taken_for_a_preamble(read, rows):
     with pytest.raises(InputError, match=r"is not a number|has 4 cells"):
@@ -101,6 +114,12 @@ def test_rows_with_holes_are_not_taken_for_a_preamble(read, saved):
         assert len(read(saved([*above, BARE[0], *holed, *BARE[1:]])).rows) == 50
 
 
+def test_a_row_without_numbers_is_not_taken_for_the_names(read):
+    early = [["", i * 7 % 9, "u", "v"] for i in range(15)]
+    late = [[x, "NA", "u", "v"] for x, _ in ROWS]
+    assert read(as_text([list("abcd"), *early, ["", "NA", "u", "v"], *late])).n_source_rows == 36
+
+
 SUMMARIES = {
     "mean and sd": [["Mean", *MEAN], ["SD", *SD]],
     "sd alone": [["SD", *SD]],
@@ -110,6 +129,7 @@ SUMMARIES = {
     "spelled out": [["Average (n = 20):", 1, 2], ["Standard error", 1, 2], ["S.E.M.", 1, 2]],
     "describe": [[name, 1, 2] for name in "count mean std min 25% 50% 75% max".split()],  # noqa: SIM905
     "german": [["Mittelwert", 1, 2], ["Standardabweichung", 1, 2]],
+    "details": [["Exported:", 2024, 1]],
     "with a source": [["Total", 1, 2], [], ["Source: the census of 2024"]],
 }
 

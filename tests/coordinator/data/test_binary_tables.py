@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import zipfile
 from decimal import Decimal
 
 import numpy as np
@@ -84,6 +85,21 @@ def test_holes_and_classes_in_a_sheet(read):
     dataset = read(workbook(data=rows), truth="k")
     np.testing.assert_array_equal(dataset.rows, [[1.5, np.nan], [np.nan, 2], [3, 4], [5, 9]])
     assert (dataset.truth.names, dataset.truth.codes.tolist()) == (("1", "2"), [0, 1, -1, 0])
+
+
+def test_an_ods_sheet(read):
+    cell = '<table:table-cell office:value-type="float" office:value="{}"/>'.format
+    rows = "".join(f"<table:table-row>{cell(x)}{cell(y)}</table:table-row>" for x, y in ROWS)
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="a">{rows}</table:table>')
+    assert read(file.getvalue()).rows.tolist() == ROWS
+
+
+def test_a_row_of_nothing_but_errors_is_located(read):
+    with pytest.raises(InputError, match=r"row 4 .*'#REF!' is not a number"):
+        read(workbook(data=[*TABLE[:3], ["#REF!", "#REF!"], *ROWS]))
 
 
 def test_parquet_types(read):

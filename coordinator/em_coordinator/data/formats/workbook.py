@@ -40,6 +40,7 @@ _PLACE = "row"
 _SEARCHED_ROWS = 50_000  # for the start of the table
 # A cell is some 30 bytes of XML, and is held by calamine, as an object and as its text.
 _MEMORY_PER_XML_BYTE = 8
+_BYTES_PER_CELL = 56  # if it is empty
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>/]*>.*?<v>([^<]*)', re.DOTALL)
 
 Rows = dict[int, list[object]]  # by row number, from 1
@@ -110,13 +111,16 @@ def _is_table(book: CalamineWorkbook, name: str) -> bool:
 def _rows(book: CalamineWorkbook, name: str, archive: zipfile.ZipFile | None) -> Rows:
     sheet = book.get_sheet_by_name(name)
     top, left = sheet.start or (0, 0)
-    rows: Rows = {line: list(row) for line, row in enumerate(sheet.to_python(), start=top + 1)}
+    # A stray cell far from the table makes a sheet vast, and nearly all its rows blank.
+    check_memory(sheet.height * sheet.width * _BYTES_PER_CELL, free_bytes(), quoted(name))
+    numbered = enumerate(sheet.to_python(), start=top + 1)
+    rows: Rows = {line: list(row) for line, row in numbered if any(row) or set(row) != {""}}
     # calamine gives #DIV/0! as an empty cell, which would pass for a missing value.
     for letters, line, text in _error_cells(archive, name):
         j = sum((code - 64) * 26**power for power, code in enumerate(reversed(letters))) - 1 - left
-        if 0 <= j < len(row := rows.get(int(line), [])):
-            row[j] = text.decode(errors="replace")
-    return rows
+        if 0 <= j < sheet.width and top < int(line) <= top + sheet.height:
+            rows.setdefault(int(line), [""] * sheet.width)[j] = text.decode(errors="replace")
+    return dict(sorted(rows.items()))
 
 
 def _error_cells(archive: zipfile.ZipFile | None, name: str) -> list[tuple[bytes, bytes, bytes]]:

@@ -12,6 +12,7 @@ from enum import IntEnum
 
 import numpy as np
 
+from em_coordinator.data.limits import MOST_FILE_COLUMNS
 from em_coordinator.data.text.layout import Layout, is_remark, plain_value, skipped_note
 from em_coordinator.data.text.lines import LONGEST_FOOTER, Record
 from em_coordinator.data.text.numbers import NUMBER, WORD
@@ -42,7 +43,8 @@ _VOCABULARY = {
 }
 _WORDS = {label: re.compile(words.replace(" ", "|")) for label, words in _VOCABULARY.items()}
 # As in "Mean (n = 20)", "Mean: 5.1", "Mean + 2 SD" and "S.D."
-_ASIDES = re.compile(r"\(.*\)|\[.*\]|[:=].*|[-+±] ?\d(?= ?s)|(?<=\b\w)\.(?=\w\b)")
+_ASIDES = re.compile(r"\(.*\)|\[.*\]|[:=,;\t].*|[-+±] ?\d(?= ?s)|(?<=\b\w)\.(?=\w\b)")
+_LONGEST_LABEL = 80  # characters
 _FEWEST_ROWS = 5  # whose statistics are worth comparing
 # The rows at hand may be only the first and the last of the table.
 _SPREAD_TOLERANCE, _CENTRE_TOLERANCE = 0.05, 0.005
@@ -81,11 +83,12 @@ def without_footer(
 
 def _last_rows(filled: Sequence[Record], layout: Layout) -> list[_Row]:
     width, last = len(layout.names), filled[-LONGEST_FOOTER:]
-    rows, previous = [], last[0]
-    for record, kinds in zip(last, Sample.whole(last).kinds, strict=True):
+    rows, previous, top = [], last[0], last[0].cells[0].strip()
+    sample = Sample.whole([Record(line, cells[:MOST_FILE_COLUMNS]) for line, cells in last])
+    for record, kinds in zip(last, sample.kinds, strict=True):
         cells = [cell.strip() for cell in record.cells]
         worded = np.flatnonzero(kinds == WORD).tolist()
-        if cells[0].endswith("%") and not last[0].cells[0].strip().endswith("%"):  # a percentile
+        if cells[0].endswith("%") and not top.endswith("%"):  # a percentile
             worded = sorted({0, *worded})
         words, has_number = tuple(cells[j] for j in worded), bool((kinds & NUMBER).any())
         ragged, alone = len(cells) != width, np.count_nonzero(kinds) == 1
@@ -95,7 +98,7 @@ def _last_rows(filled: Sequence[Record], layout: Layout) -> list[_Row]:
             and (
                 # A lone word may be the name of a row that has no numbers.
                 (not has_number and (ragged or (alone and len(words[0].split()) > 2)))
-                or (words[0].endswith(":") and (ragged or not has_number))
+                or (words[0].endswith(":") and (ragged or not (has_number and top.endswith(":"))))
                 or (alone and bool(layout.numeric[0]) and worded == [0])
             )
         )
@@ -109,7 +112,14 @@ def _last_rows(filled: Sequence[Record], layout: Layout) -> list[_Row]:
     return rows
 
 
+def may_be_footer(line: str) -> bool:
+    first = re.split(r"[,;|\t]", line, maxsplit=1)[0].strip('" ')
+    return first.endswith(":") or _label(first) >= _Label.DOUBTFUL
+
+
 def _label(text: str) -> _Label:
+    if len(text) > _LONGEST_LABEL:
+        return _Label.NONE
     labels = [_Label.NONE]
     for word in re.findall(r"[\d.]+%|[^\W_]+", _ASIDES.sub("", text.casefold())):
         found = next((label for label, words in _WORDS.items() if words.fullmatch(word)), None)

@@ -127,8 +127,9 @@ def _classified(texts: pa.Array) -> tuple[pa.Array, Kinds]:
             bare = pc.replace_substring_regex(bare, pattern, replacement)
         bare = pc.utf8_normalize(bare, "NFKC")
     bare = pc.ascii_lower(bare)
-    for decoration in _DECORATIONS:
-        bare = _rewritten(bare, *decoration)
+    if pc.any(pc.match_substring_regex(bare, "|".join(d[0] for d in _DECORATIONS))).as_py():
+        for decoration in _DECORATIONS:
+            bare = _rewritten(bare, *decoration)
     kinds = np.zeros(len(bare), np.uint8)
     for mark, bit in _BIT.items():
         kinds[_flags(pc.match_substring_regex(bare, _grammar(mark)))] |= bit

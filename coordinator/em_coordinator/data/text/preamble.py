@@ -8,14 +8,15 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
+from em_coordinator.data.text.footer import may_be_footer
 from em_coordinator.data.text.layout import is_remark, is_units
-from em_coordinator.data.text.lines import Record, records
+from em_coordinator.data.text.lines import LONGEST_FOOTER, Record, records
+from em_coordinator.data.text.numbers import MISSING, WORD
 from em_coordinator.data.text.sample import Sample
-from em_coordinator.data.text.separator import find_separator
+from em_coordinator.data.text.separator import could_be_names, find_separator
 from em_shared.arrays import Flags, Integers
 from em_shared.errors import InputError
 
@@ -23,8 +24,7 @@ _SHORT = 10  # lines; `find_layout` tells so few from the table by itself
 _LAST_ROWS = 12
 _RUN = 4  # so many rows in succession are no accident
 _MOST_BLOCKS = 4
-# Among lines that are no rows, some column of the table has a number in less than this share.
-_STRAY_SHARE = 0.2
+_STRAY_SHARE = 0.2  # of a preamble's lines may look like rows
 _TOKEN = re.compile(rb"([-+]?[\d.]+(?:[eE][-+]?\d+)?)|[A-Za-z\x80-\xff]+|( +)")
 
 
@@ -35,16 +35,18 @@ class _Block:
     start: int  # the line of its names or of its first row, from 0
     has_names: bool
     is_bare: bool  # most cells are numbers
+    has_keys: bool  # its first column is text
     n_numeric: int  # columns
     n_numbers: int
     stands_apart: bool  # the lines above are not its rows
 
     def outweighs(self, below: "_Block") -> bool:
         """Whether this is the table, and not keywords or a small matrix above it."""
+        if not (below.has_names or below.is_bare):
+            return True
         named = self.has_names and self.n_numeric >= min(2, below.n_numeric)
-        return not (below.has_names or below.is_bare) or (
-            (named or self.is_bare) and self.n_numbers >= below.n_numbers
-        )
+        is_table = named or (self.is_bare and not self.has_keys)
+        return is_table and self.n_numbers >= below.n_numbers
 
 
 def preamble_length(lines: Sequence[bytes], separator: str | None) -> int:
@@ -75,8 +77,7 @@ def _begins_as_it_ends(lines: Sequence[bytes]) -> bool:
 
 
 def _last_block(lines: Sequence[bytes], given: str | None) -> _Block | None:
-    filled = (line for line in reversed(lines) if line[:1] != b"#" and re.search(rb"\d", line))
-    last = list(islice(filled, _LAST_ROWS))[::-1]
+    last = _last_rows(lines)
     try:
         separator = find_separator(b"\n".join(last), given, "")
         end = Sample.of(records(b"\n".join(last), separator, 1, ""), "")
@@ -98,16 +99,32 @@ def _last_block(lines: Sequence[bytes], given: str | None) -> _Block | None:
             return None
         count *= 8
     start, has_names = _top(sample, first, numeric)
-    # A wider line, such as a matrix's, could not pass for a row.
-    strays = sample.numbers[:start, :width][:, numeric] & (_reach(sample)[:start, None] <= width)
+    above = [line for line in lines[: sample.records[start].line] if line[:1] != b"#"]
+    # Without names to mark the start, lines that are cut within quotes may be rows too.
+    is_cut = not has_names and any(line.count(b'"') % 2 for line in above)
     return _Block(
         sample.records[start].line,
         has_names,
         is_bare=bool(numbers.sum() > words.sum()),
+        has_keys=not numeric[0],
         n_numeric=int(numeric.sum()),
         n_numbers=int(numeric.sum()) * (len(lines) - sample.records[first].line),
-        stands_apart=bool(strays.sum(axis=0).min() < _STRAY_SHARE * max(start, 1)),
+        stands_apart=not is_cut and _stands_apart(sample, start, has_names, numeric),
     )
+
+
+def _last_rows(lines: Sequence[bytes]) -> list[bytes]:
+    """The last few lines with digits, but none from above the names of a short table."""
+    rows: list[bytes] = []
+    for back, line in enumerate(reversed(lines)):
+        if line[:1] != b"#" and re.search(rb"\d", line):
+            if back >= LONGEST_FOOTER or not may_be_footer(line.decode()):
+                rows.append(line)
+        elif len(rows) > 1 and re.search(rb"\w", line):
+            break
+        if len(rows) == _LAST_ROWS:
+            break
+    return rows[::-1]
 
 
 def _one_by_one(lines: Sequence[bytes], separator: str, width: int) -> Sample:
@@ -127,9 +144,12 @@ def _reach(sample: Sample) -> Integers:
 def _first_run(sample: Sample, numeric: Flags, is_all: bool) -> int | None:
     """The first of several records in succession that have the table's form."""
     width = len(numeric)
-    numbers, words = (cells[:, :width][:, numeric] for cells in (sample.numbers, sample.words))
-    rows = (2 * numbers.sum(axis=1) > numeric.sum()) & ~words.any(axis=1)
-    rows &= ~sample.numbers[:, width] & [not is_remark(record, width) for record in sample.records]
+    numbers = sample.numbers[:, :width][:, numeric]
+    holes = sample.kinds[:, :width][:, numeric] == MISSING
+    # A keyword with its value looks like a named row with empty cells.
+    filled = numeric[0] | (2 * (numbers | holes).sum(axis=1) > numeric.sum())
+    rows = filled & numbers.any(axis=1) & ~_unfit(sample, numeric)
+    rows &= [not is_remark(record, width) for record in sample.records]
     # A table with fewer rows than that ends the lines.
     run = (np.append(rows, [True] * (_RUN - 2) * is_all) > 0).tobytes().find(b"\1" * _RUN)
     return None if run < 0 else run
@@ -140,23 +160,45 @@ def _top(sample: Sample, first: int, numeric: Flags) -> tuple[int, bool]:
     width, found = len(numeric), sample.records
     worded = np.asarray(sample.words.any(axis=1) & ~sample.numbers.any(axis=1))
     full = (_reach(sample) >= width) & (2 * np.count_nonzero(sample.kinds, axis=1) > width)
+    full &= sample.words[:, :width][:, numeric].any(axis=1)
     headers = [i for i in np.flatnonzero(worded & full)[::-1].tolist() if i < first]
-    headers = [i for i in headers if not is_remark(found[i], None)]
-    if headers and (
-        first - headers[0] <= _RUN or _all_rows(sample, headers[0] + 1, first, numeric)
-    ):
+    headers = [i for i in headers if could_be_names(found[i])]
+    unfit = _unfit(sample, numeric)
+    if headers and np.count_nonzero(unfit[headers[0] + 1 : first]) < _RUN:
         # Files that are joined end to end repeat their names.
         top = min(i for i in headers if found[i].cells == found[headers[0]].cells)
         return top - bool(worded[top - 1] and is_units(sample, top)), True
-    while first > 1 and _all_rows(sample, first - 1, first, numeric):
+    while first > 1 and not unfit[first - 1]:
         first -= 1
-    # Names may also be a comment, or be fewer than the columns.
-    return first - bool(worded[first - 1] and _reach(sample)[first - 1] >= width / 2), False
+    # The line above may be a row with a stray word, or names as NumPy and R write them.
+    above, before = sample.kinds[first - 1], sample.kinds[max(first - 2, 0)]
+    fits = (
+        width - 1 <= _reach(sample)[first - 1] <= width
+        and ((above == WORD) != (before == WORD)).any()
+    )
+    return first - bool(fits or is_remark(found[first - 1], None)), False
 
 
-def _all_rows(sample: Sample, start: int, stop: int, numeric: Flags) -> bool:
-    """Whether these records could be rows, if with holes or with stray words."""
+def _stands_apart(sample: Sample, start: int, has_names: bool, numeric: Flags) -> bool:
+    """Whether the records above `start` are something else than rows with holes and words."""
+    width, reach, above = len(numeric), _reach(sample)[:start], sample.records[:start]
+    if not has_names:
+        alike = (2 * reach > width) & [not is_remark(record, None) for record in above]
+        return bool(np.count_nonzero(alike) <= _STRAY_SHARE * (start - _SHORT))
+    # Words such as ND come again in their column, as names do not.
+    names = sample.records[start].cells
+    pairs = {(j, name) for j, name in enumerate(names[:width]) if name and numeric[j]}
+    if any(pair in pairs for record in above for pair in enumerate(record.cells)):
+        return False
+    # A wider line, such as a matrix's, could not pass for a row.
+    strays = sample.numbers[:start, :width][:, numeric] & (reach[:, None] <= width)
+    return bool(strays.sum(axis=0).min() < _STRAY_SHARE * start)
+
+
+def _unfit(sample: Sample, numeric: Flags) -> Flags:
+    """(records,) it cannot be a row, not even one with holes."""
     width = len(numeric)
-    numbers, words = (c[start:stop, :width][:, numeric] for c in (sample.numbers, sample.words))
-    sound = numbers.sum(axis=1) >= words.sum(axis=1)
-    return bool((sound & (sample.lengths[start:stop] > np.flatnonzero(numeric)[-1])).all())
+    words = sample.words[:, :width][:, numeric].any(axis=1)
+    return np.asarray(
+        words | sample.numbers[:, width] | (sample.lengths <= np.flatnonzero(numeric)[-1])
+    )

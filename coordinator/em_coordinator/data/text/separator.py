@@ -45,7 +45,7 @@ def _trial_records(head: bytes, separator: str) -> list[Record]:
     return found
 
 
-def _could_be_names(record: Record) -> bool:
+def could_be_names(record: Record) -> bool:
     """Not a comment, and not cut in the middle of a quoted name."""
     return not record.cells[0].startswith("#") and not any(c.count('"') % 2 for c in record.cells)
 
@@ -61,7 +61,7 @@ def _score(found: list[Record], separator: str, label: str) -> tuple[float, ...]
     table = fitting & has_number
     share = np.count_nonzero(table) / np.count_nonzero(sample.has_value[np.argmax(table) :])
     above = np.flatnonzero((fitting & ~has_number)[: typical[-1]]).tolist()
-    headed = any(_could_be_names(found[row]) for row in above if sample.has_value[row])
+    headed = any(could_be_names(found[row]) for row in above if sample.has_value[row])
     # "1,5;2,5" cut at commas leaves "5;2", which is neither a number nor a word.
     fragments = sum(
         not re.search(r"[^\W\d]", found[typical[row]].cells[j])
