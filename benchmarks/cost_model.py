@@ -14,27 +14,28 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from em_coordinator.data.reading import open_data
+from em_coordinator.fitting.options import FitOptions
 
 from benchmarks import large_cases as cases
 from benchmarks.relay import Relay
 from benchmarks.support import DOCS, duration, machine, publish, table
-from em_coordinator.data import ReadOptions
-from em_coordinator.data.reading import Request, open_data
+from em_coordinator.data.dask.rows import DaskRows
+from em_coordinator.data.dask.scheduler import task
 from em_coordinator.data.rows import HeldRows, Rows
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.executors.cluster.plan import Offer, assign
-from em_coordinator.executors.dask.connecting import open_dask
-from em_coordinator.executors.dask.executor import DaskExecutor
-from em_coordinator.executors.dask.reading import PARTITION_BYTES
-from em_coordinator.executors.dask.rows import DaskRows
-from em_coordinator.executors.dask.scheduler import task
+from em_coordinator.executors.dask import DaskExecutor, open_dask
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.blocks import Shape, cut
-from em_coordinator.fitting.options import FitOptions
+from em_coordinator.fitting.blocks import cut
+from em_coordinator.reading.on_dask import PARTITION_BYTES
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import Request
 from em_shared.block import Block
+from em_shared.distribution import draw
 from em_shared.families import FAMILIES
-from em_shared.sampling import draw
+from em_shared.mixture import Shape
 
 CORES = 2
 FEW, MANY = 2, 128  # blocks, of next to no rows

@@ -10,21 +10,21 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pyarrow as pa
-from pyarrow import parquet
-
-from em_coordinator.data import ReadOptions
-from em_coordinator.data.files import files_of
-from em_coordinator.data.reading import Request
-from em_coordinator.data.rows import Rows
-from em_coordinator.executors.base import Executor
-from em_coordinator.executors.dask.executor import DaskExecutor
-from em_coordinator.executors.dask.reading import read_on_workers
 from em_coordinator.fitting.options import FitOptions
 from em_coordinator.fitting.parallel_steps import ParallelSteps
+from pyarrow import parquet
+
+from em_coordinator.data.rows import Rows
+from em_coordinator.executors.base import Executor
+from em_coordinator.executors.dask import DaskExecutor
+from em_coordinator.reading.files import files_of
+from em_coordinator.reading.on_dask import read_on_workers
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import Request
+from em_shared.distribution import draw
 from em_shared.families import FAMILIES
+from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.sampling import draw
-from em_shared.steps.jobs import Lattice
 
 G, P = 4, 10
 COLUMNS = tuple(f"x{j}" for j in range(P))

@@ -12,21 +12,22 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from em_coordinator.fitting.options import FitOptions
 
 from benchmarks import large_cases as cases
 from benchmarks.support import DOCS, interleaved, machine, publish, table
-from em_coordinator.data import ReadOptions, read_dataset
 from em_coordinator.data.rows import HeldRows, Rows
 from em_coordinator.executors.base import Executor
-from em_coordinator.executors.dask.connecting import open_dask
-from em_coordinator.executors.dask.executor import DaskExecutor
+from em_coordinator.executors.dask import DaskExecutor, open_dask
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.fit import Progress, Watcher
-from em_coordinator.fitting.options import FitOptions
 from em_coordinator.fitting.result import Fit
 from em_coordinator.fitting.search import Search
-from em_coordinator.fitting.selection import select
-from em_coordinator.results.model_file import Model, read_model, to_json
+from em_coordinator.model.file import read_model, to_json
+from em_coordinator.model.model import Model
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import read_dataset
+from em_coordinator.reading.selection import select
 from em_shared.block import Block
 
 Line = tuple[str, str, str]

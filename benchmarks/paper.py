@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 from benchmarks.problems import fit, read
 from benchmarks.scaling import local_workers
 from benchmarks.support import DOCS, cores, interleaved, machine, publish, table
-from em_coordinator.data.examples import EXAMPLES
 from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.executors.threads import ThreadExecutor
+from em_coordinator.reading.examples import EXAMPLES
 
 # Lee, McLachlan and Leemaqz, Table 1: seconds for m = 1 to 20 on four cores.
 _R = """

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from benchmarks.problems import fit, read
 from benchmarks.support import duration, table
-from em_coordinator.data.examples import EXAMPLES
+from em_coordinator.reading.examples import EXAMPLES
 
 _PLAIN_LIMIT = 20_000
 

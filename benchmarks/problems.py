@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-
-from em_coordinator.data import ReadOptions, read_dataset
-from em_coordinator.data.examples import EXAMPLES
-from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.options import FitOptions
+
+from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.search import Search
-from em_coordinator.fitting.selection import select
+from em_coordinator.reading.examples import EXAMPLES
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import read_dataset
+from em_coordinator.reading.selection import select
 from em_shared.block import Block
+from em_shared.distribution import draw
 from em_shared.families import FAMILIES
 from em_shared.mixture import Mixture
-from em_shared.sampling import draw
 
 
 def fit(block, g, family, executor=None, **options):

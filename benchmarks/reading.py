@@ -18,7 +18,8 @@ import psutil
 import pyarrow as pa
 from pyarrow import csv
 
-from em_coordinator.data import ReadOptions, read_dataset
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import read_dataset
 from em_shared.machine import usable_cores
 
 _ROWS_AT_ONCE = 50_000

@@ -17,7 +17,7 @@ from statistics import median
 import numpy as np
 
 from em_coordinator.executors.cluster import ClusterExecutor
-from em_coordinator.fitting.selection import select
+from em_coordinator.reading.selection import select
 from em_shared.block import Block
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.lifetime import keep_blas_to_one_thread

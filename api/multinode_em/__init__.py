@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from sklearn.exceptions import ConvergenceWarning
 
     from multinode_em import plots
-    from multinode_em._blur import FlatDataWarning
     from multinode_em._distribution import cfust
+    from multinode_em._errors import FlatDataWarning
     from multinode_em._estimator import FiniteMixture
     from multinode_em._table import Table, read_example, read_table
 
@@ -39,7 +39,7 @@ __all__ = [
 _HOMES = {
     "ConvergenceWarning": "sklearn.exceptions",
     "FiniteMixture": "multinode_em._estimator",
-    "FlatDataWarning": "multinode_em._blur",
+    "FlatDataWarning": "multinode_em._errors",
     "Table": "multinode_em._table",
     "cfust": "multinode_em._distribution",
     "read_example": "multinode_em._table",

@@ -1,23 +1,42 @@
 """The fitted attributes of `FiniteMixture`. Each is a copy, read from the one model."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.exceptions import NotFittedError
 
-from em_coordinator.report import moments
-from em_coordinator.results.model_file import Model
-from em_shared.arrays import Array, diagonals
-from em_shared.families import Constraints, Covariance, Parameter
-from em_shared.mixture import cholesky, lower_inverse
+from em_coordinator.model.model import Model
+from em_shared import distribution
+from em_shared.arrays import Array, cholesky, lower_inverse
+from em_shared.forms import FULL
+from em_shared.messages import in_python
 from multinode_em._distribution import cfust
-from multinode_em._fitting import Outcome
-from multinode_em._wording import as_python
+from multinode_em._parameters import Parameters
+
+Value = TypeVar("Value")
 
 
-class FittedAttributes:
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    model: Model
+    named: bool  # whether X had names of its own
+    classes: NDArray[Any] | None = None  # as the caller wrote them; the model has them as text
+    candidates: tuple[Model | None, ...] = ()  # one for each of the record's candidates
+
+
+class FittedAttributes(Parameters):
+    n_features_in_: int
+    feature_names_in_: NDArray[np.object_]
     _outcome: Outcome
+
+    def _adopt(self, outcome: Outcome) -> None:
+        self._outcome, self.n_features_in_ = outcome, len(outcome.model.columns)
+        if outcome.named:
+            self.feature_names_in_ = np.array(outcome.model.columns, dtype=object)
+        else:
+            vars(self).pop("feature_names_in_", None)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_outcome")
@@ -44,7 +63,7 @@ class FittedAttributes:
 
     @property
     def covariance_type_(self) -> str:
-        return str(self._model.fit.get("covariance", Covariance.FULL))
+        return self._model.constraints.form.name
 
     @property
     def weights_(self) -> Array:
@@ -79,7 +98,7 @@ class FittedAttributes:
     @property
     def means_(self) -> Array:
         """(g, p) the true means; NaN for a component with nu <= 1."""
-        return moments.means(self._model.mixture)
+        return distribution.means(self._model.mixture)
 
     @property
     def covariances_(self) -> Array:
@@ -87,7 +106,7 @@ class FittedAttributes:
 
         For the normal family the shape follows `covariance_type`, as in GaussianMixture.
         """
-        return self._compact(moments.covariances(self._model.mixture))
+        return self._compact(distribution.covariances(self._model.mixture))
 
     @property
     def precisions_(self) -> Array:
@@ -111,23 +130,21 @@ class FittedAttributes:
     @property
     def n_parameters_(self) -> int:
         """Those that were estimated."""
-        fixed = frozenset(map(Parameter, self._model.fit.get("fixed", ())))
-        constraints = Constraints(self._model.family, Covariance(self.covariance_type_), fixed)
-        return constraints.count_parameters(*self._model.mixture.delta.shape)
+        return self._model.constraints.count_parameters(*self._model.mixture.shape)
 
     @property
     def log_likelihood_(self) -> float:
         """The total over the rows of the fit."""
-        return float(self._recorded("log_likelihood"))
+        return float(_recorded("log_likelihood", self._model.record.log_likelihood))
 
     @property
     def log_likelihood_error_(self) -> float:
-        return float(self._recorded("log_likelihood_error"))
+        return float(_recorded("log_likelihood_error", self._model.record.log_likelihood_error))
 
     @property
     def trace_(self) -> Array:
         """The log-likelihood at the start and after each iteration."""
-        return np.array(self._recorded("trace"))
+        return np.array(_recorded("trace", self._model.record.trace))
 
     @property
     def lower_bound_(self) -> float:
@@ -141,40 +158,42 @@ class FittedAttributes:
 
     @property
     def converged_(self) -> bool:
-        return bool(self._recorded("converged"))
+        return bool(_recorded("converged", self._model.record.converged))
 
     @property
     def stop_reason_(self) -> str:
-        return str(self._recorded("stop_reason"))
+        return str(_recorded("stop_reason", self._model.record.stop_reason))
 
     @property
     def n_iter_(self) -> int:
         """Iterations after the race of starts."""
-        return int(self._recorded("iterations"))
+        return int(_recorded("iterations", self._model.record.iterations))
 
     @property
     def warnings_(self) -> list[str]:
         """What to know before trusting the fit."""
-        return [as_python(warning) for warning in self._model.fit.get("warnings", ())]
+        return [*map(in_python, self._model.record.warnings or ())]
 
     @property
     def _total_weight(self) -> float:
-        return float(self._model.fit.get("total_weight") or self._recorded("n_rows"))
-
-    def _recorded(self, key: str) -> Any:
-        if key not in self._model.fit:
-            raise AttributeError(f"The model's file does not record its {key}. Fit it to get one.")
-        return self._model.fit[key]
+        return float(
+            self._model.record.total_weight or _recorded("n_rows", self._model.record.n_rows)
+        )
 
     def _precision_roots(self) -> Array:
-        roots = moments.covariances(self._model.mixture)
+        roots = distribution.covariances(self._model.mixture)
         exist = np.isfinite(roots).all(axis=(1, 2))
         roots[exist] = lower_inverse(cholesky(roots[exist])).mT
         return roots
 
     def _compact(self, matrices: Array) -> Array:
         """Only in the normal family do the covariances share the form of sigma."""
-        form = self.covariance_type_ if self.family_ == "normal" else "full"
-        variances = diagonals(matrices)
-        forms = {"tied": matrices[0], "diag": variances, "spherical": variances[:, 0]}
-        return np.array(forms.get(form, matrices))
+        return (self._model.constraints.form if self.family_ == "normal" else FULL).compact(
+            matrices
+        )
+
+
+def _recorded(key: str, value: Value | None) -> Value:
+    if value is None:
+        raise AttributeError(f"The model's file does not record its {key}. Fit it to get one.")
+    return value

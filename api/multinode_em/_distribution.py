@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from em_coordinator.data.dataset import LARGEST_VALUE
-from em_coordinator.report import moments
-from em_shared.arrays import Array
+from em_coordinator.engine.predict import log_densities
+from em_shared import distribution
+from em_shared.arrays import Array, numbers, positive_definite, shaped
+from em_shared.distribution import draw
 from em_shared.errors import InputError
+from em_shared.integral import MAX_SKEW_RANK
 from em_shared.mixture import Mixture
-from em_shared.sampling import draw
-from em_shared.steps.jobs import MAX_SKEW_RANK
-from multinode_em._scoring import log_densities
-from multinode_em._values import Seed, listed, numbers, positive_definite, real, seed_of, whole
+from multinode_em._values import Seed, listed, real, seed_of, whole
 
 
 class cfust:
@@ -48,7 +48,7 @@ class cfust:
         scale = numbers("sigma", sigma)
         if scale.shape in ((), (p,)):
             scale = scale * np.eye(p)
-        scale = positive_definite("sigma", numbers("sigma", scale, (p, p)))
+        scale = positive_definite("sigma", shaped("sigma", scale, (p, p)))
         skew = np.empty((p, 0)) if delta is None else np.atleast_1d(numbers("delta", delta))
         if skew.ndim == 1:
             skew = skew[None] if p == 1 else skew[:, None]
@@ -103,11 +103,11 @@ class cfust:
 
     def mean(self) -> Array:
         """(p,), and NaN unless nu > 1."""
-        return np.array(moments.means(self._law)[0])
+        return np.array(distribution.means(self._law)[0])
 
     def cov(self) -> Array:
         """(p, p), and NaN unless nu > 2."""
-        return np.array(moments.covariances(self._law)[0])
+        return np.array(distribution.covariances(self._law)[0])
 
     def marginal(self, dimensions: int | Sequence[int]) -> "cfust":
         """The distribution of these coordinates, in this order."""

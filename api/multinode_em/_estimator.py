@@ -2,34 +2,46 @@
 
 import math
 import warnings
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 
-from em_coordinator.fitting.options import FitOptions
-from em_coordinator.fitting.stopping import StopReason
+from em_coordinator.data.dataset import are_own_names
+from em_coordinator.engine import fit as engine
+from em_coordinator.engine import predict
+from em_coordinator.engine.predict import Question
+from em_coordinator.engine.ridge import USUAL_RIDGE
+from em_coordinator.model.file import read_model, to_json
+from em_coordinator.model.model import Model
+from em_coordinator.model.record_file import candidate_entries
+from em_coordinator.reading.arrays import checked_weights, vector_of
 from em_coordinator.results.atomic import atomic_file
-from em_coordinator.results.model_file import read_model, to_json
 from em_shared.arrays import Array, Integers
+from em_shared.distribution import draw
 from em_shared.errors import InputError
 from em_shared.families import Skew
+from em_shared.messages import in_python
 from em_shared.mixture import Mixture
-from em_shared.sampling import draw
-from multinode_em import _dask, _scoring
-from multinode_em._attributes import FittedAttributes
-from multinode_em._fitting import Outcome, fit_rows
-from multinode_em._inputs import are_own, is_dask, rows_of, set_columns, weights_of
-from multinode_em._running import threads_of
+from em_shared.steps.em import StopReason
+from multinode_em._attributes import FittedAttributes, Outcome
+from multinode_em._errors import FlatDataWarning, python_errors
+from multinode_em._inputs import given_data, is_dask, lazily, rows_for
+from multinode_em._parameters import (
+    place_of,
+    ridge_of,
+    settings_of,
+    start_of,
+    threads_of,
+    watcher_of,
+)
 from multinode_em._summary import summary_of
-from multinode_em._table import FileName
-from multinode_em._values import Seed, seed_of, whole
-from multinode_em._wording import as_python, python_errors
+from multinode_em._table import Table, columns_for
+from multinode_em._values import FileName, Seed, seed_of, whole
 
 
 class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ignore[misc]
@@ -93,84 +105,6 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         Print each stage, and every so many iterations.
     """
 
-    n_features_in_: int
-    feature_names_in_: NDArray[np.object_]
-
-    def __init__(
-        self,
-        n_components: int | Iterable[int] | None = 1,
-        *,
-        family: str | Iterable[str] = "cfust",
-        covariance_type: str | Iterable[str] = "full",
-        skew_rank: int | None = None,
-        criterion: str = "bic",
-        nu: float | None = None,
-        fixed: str | Iterable[str] = (),
-        missing: str = "use",
-        reg_covar: float | None = None,
-        init: Any = None,
-        weights_init: ArrayLike | None = None,
-        means_init: ArrayLike | None = None,
-        precisions_init: ArrayLike | None = None,
-        warm_start: bool = False,
-        n_init: int | None = None,
-        burn_in: int | None = None,
-        init_params: str | None = None,
-        random_state: Seed = None,
-        max_iter: int = FitOptions.max_iter,
-        tol: float = FitOptions.tol,
-        stop: str = "aitken",
-        accelerate: bool = True,
-        n_points: int | None = None,
-        n_blocks: int | None = None,
-        split: str = "rows",
-        n_jobs: int | None = None,
-        workers: str | Iterable[str] | None = None,
-        coordinator: str | None = None,
-        wait_seconds: float = 30.0,
-        token_file: FileName | None = None,
-        tls_cert: FileName | None = None,
-        tls_key: FileName | None = None,
-        tls_ca: FileName | None = None,
-        verbose: int = 0,
-        verbose_interval: int = 10,
-    ) -> None:
-        self.n_components = n_components
-        self.family = family
-        self.covariance_type = covariance_type
-        self.skew_rank = skew_rank
-        self.criterion = criterion
-        self.nu = nu
-        self.fixed = fixed
-        self.missing = missing
-        self.reg_covar = reg_covar
-        self.init = init
-        self.weights_init = weights_init
-        self.means_init = means_init
-        self.precisions_init = precisions_init
-        self.warm_start = warm_start
-        self.n_init = n_init
-        self.burn_in = burn_in
-        self.init_params = init_params
-        self.random_state = random_state
-        self.max_iter = max_iter
-        self.tol = tol
-        self.stop = stop
-        self.accelerate = accelerate
-        self.n_points = n_points
-        self.n_blocks = n_blocks
-        self.split = split
-        self.n_jobs = n_jobs
-        self.workers = workers
-        self.coordinator = coordinator
-        self.wait_seconds = wait_seconds
-        self.token_file = token_file
-        self.tls_cert = tls_cert
-        self.tls_key = tls_key
-        self.tls_ca = tls_ca
-        self.verbose = verbose
-        self.verbose_interval = verbose_interval
-
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing != "error"
@@ -191,13 +125,15 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         None, NaN or -1 where there is none. `init_labels` is a partition to start from.
         After an interrupt, the estimator holds the best model so far.
         """
-        fit = _dask.fit_collection if is_dask(X) else fit_rows
-        try:
-            with python_errors():
-                self._adopt(fit(self, X, sample_weight, labels, init_labels))
-        finally:
-            if self.__sklearn_is_fitted__():  # a failed fit leaves the earlier one whole
-                self._adopt(self._outcome)
+        with python_errors():
+            flatness = self._fit(X, sample_weight, labels, init_labels)
+        if flatness:
+            warnings.warn(
+                f"The fit used reg_covar={USUAL_RIDGE:g}, on which its log-likelihood depends. Set "
+                f"reg_covar to silence this, or mend the cause: {in_python(flatness)}",
+                FlatDataWarning,
+                stacklevel=2,
+            )
         if self.stop_reason_ == StopReason.COLLAPSED:
             message = f"{self.warnings_[0]} Or set reg_covar, to allow flat clusters."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -220,47 +156,47 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
 
     def predict(self, X: Any) -> Any:
         """(n,) the likeliest cluster of each row. Here and below, Dask's X gives a lazy result."""
-        return self._answer(_scoring.clusters, X)
+        return self._answer(predict.clusters, X)
 
     def predict_proba(self, X: Any) -> Any:
         """(n, g) the posterior probabilities."""
-        return self._answer(_scoring.posteriors, X)
+        return self._answer(predict.posteriors, X)
 
     def predict_class(self, X: Any) -> Any:
         """(n,) the one of `classes_` that `predict` stands for; None for a cluster of no class."""
         classes, unnamed = self.classes_, self.n_components_ - len(self.classes_)
         names = np.array([*classes, *[None] * unnamed], dtype=object) if unnamed else classes
-        return self._answer(lambda *task: names[_scoring.clusters(*task)], X)
+        return self._answer(lambda *task: names[predict.clusters(*task)], X)
 
     def score_samples(self, X: Any) -> Any:
         """(n,) the log-density of each row, in the columns that it has."""
-        return self._answer(_scoring.log_densities, X)
+        return self._answer(predict.log_densities, X)
 
     def outlier_score(self, X: Any) -> Any:
         """(n,) the chance that a row drawn from the model has a higher density than this one."""
-        return self._answer(_scoring.outlier_scores, X)
+        return self._answer(predict.outlier_scores, X)
 
     def impute(self, X: Any) -> Any:
         """(n, p) the rows, with each NaN replaced by its conditional mean."""
-        return self._answer(_scoring.imputations, X)
+        return self._answer(predict.imputations, X)
 
     def score(self, X: Any, y: object = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean log-density of the rows."""
-        total, count = self._totals(_scoring.log_densities, X, sample_weight)
+        total, count = self._totals(predict.log_densities, X, sample_weight)
         return total / count
 
     def aic(self, X: Any, sample_weight: ArrayLike | None = None) -> float:
         """Akaike's criterion on these rows. For all three criteria, lower is better."""
-        total, _ = self._totals(_scoring.log_densities, X, sample_weight)
+        total, _ = self._totals(predict.log_densities, X, sample_weight)
         return 2 * self.n_parameters_ - 2 * total
 
     def bic(self, X: Any, sample_weight: ArrayLike | None = None) -> float:
-        total, count = self._totals(_scoring.log_densities, X, sample_weight)
+        total, count = self._totals(predict.log_densities, X, sample_weight)
         return self.n_parameters_ * math.log(count) - 2 * total
 
     def icl(self, X: Any, sample_weight: ArrayLike | None = None) -> float:
         """BIC with a penalty for rows whose cluster is uncertain."""
-        total, count = self._totals(_scoring.classified_log_densities, X, sample_weight)
+        total, count = self._totals(predict.classified_log_densities, X, sample_weight)
         return self.n_parameters_ * math.log(count) - 2 * total
 
     def sample(self, n_samples: int = 1, random_state: Seed = None) -> tuple[Array, Integers]:
@@ -272,11 +208,10 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     @property
     def candidates_(self) -> list[dict[str, Any]]:
         """After a search, a record of each candidate. Its "model" is a FiniteMixture, or None."""
-        records = self._model.fit.get("candidates", ())
+        records = self._model.record.worded(in_python).candidates or ()
         models = self._fitted.candidates or [None] * len(records)
         return [
-            record
-            | {"failure": as_python(record["failure"])}
+            candidate_entries(record)
             | {"model": model and self._holding(replace(self._fitted, model=model, candidates=()))}
             for record, model in zip(records, models, strict=True)
         ]
@@ -307,7 +242,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     def load(cls, path: FileName) -> Self:
         """The fitted estimator of a model.json."""
         model = read_model(Path(path))
-        return cls._holding(Outcome(model, are_own(model.columns)))
+        return cls._holding(Outcome(model, are_own_names(model.columns)))
 
     @classmethod
     def _holding(cls, outcome: Outcome) -> Self:
@@ -315,24 +250,46 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         estimator = cls(
             model.mixture.g,
             family=model.family.name,
-            covariance_type=model.fit.get("covariance", "full"),
+            covariance_type=model.constraints.form.name,
             skew_rank=model.mixture.q if model.family.skew is Skew.FREE else None,
         )
         estimator._adopt(outcome)
         return estimator
 
-    def _adopt(self, outcome: Outcome) -> None:
-        self._outcome = outcome
-        set_columns(self, outcome.model.columns, outcome.named)
+    def _fit(self, X: Any, sample_weight: Any, labels: Any, init_labels: Any) -> str:
+        """Gives the cause, if the rows needed a ridge. A failure leaves the earlier fit whole."""
+        last = self._model if self.warm_start and self.__sklearn_is_fitted__() else None
+        start, settings, ridge = start_of(self, last), settings_of(self), ridge_of(self)
+        dataset, named, values = given_data(X, self._missing, sample_weight, labels, init_labels)
+        if last is not None:
+            dataset = replace(dataset, partition=None)  # it started the first fit only
+        if isinstance(start, Model) and isinstance(X, Table) and (at := columns_for(start, X)):
+            start = replace(start, columns=tuple(X.columns[j] for j in at))
 
-    def _answer(self, question: _scoring.Question, X: Any) -> Any:
+        def adopt(fitted: engine.Fitted) -> None:
+            classes = values if fitted.model.classes == dataset.classes else None
+            self._adopt(Outcome(fitted.model, named, classes, fitted.candidates))
+
+        try:
+            with place_of(self, dataset.rows) as place:
+                fitted = engine.fit(
+                    dataset, settings, place, start, ridge=ridge, watch=watcher_of(self)
+                )
+        except engine.FitInterrupted as stop:
+            if stop.fitted is not None:
+                adopt(stop.fitted)
+            raise KeyboardInterrupt from None
+        adopt(fitted)
+        return fitted.flatness
+
+    def _answer(self, question: Question, X: Any) -> Any:
         mixture = self._model.mixture
         if is_dask(X):
-            return _dask.lazily(self, question, X)
-        return question(mixture, rows_of(self, X, fitting=False), threads_of(self.n_jobs))
+            return lazily(self, question, X, self._missing)
+        return question(mixture, rows_for(self, X, self._missing), threads_of(self.n_jobs))
 
     def _totals(
-        self, question: _scoring.Question, X: Any, sample_weight: ArrayLike | None
+        self, question: Question, X: Any, sample_weight: ArrayLike | None
     ) -> tuple[float, float]:
         """The weighted sum of the answers, and the weight of the rows that hold any value."""
 
@@ -344,8 +301,10 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
             total, count = pairs.sum(axis=0).compute()
         else:
             pairs = np.asarray(pairs)
-            weights = weights_of(X, sample_weight, len(pairs))
+            weights = X.weights if isinstance(X, Table) else None
+            if sample_weight is not None:
+                weights = checked_weights(vector_of("sample_weight", sample_weight, len(pairs)))
             total, count = pairs.sum(axis=0) if weights is None else weights @ pairs
         if not count:
-            raise InputError("Every row of X that counts is empty. Give rows with values.")
+            raise InputError("Every row of X is empty, or has a weight of zero. Give others.")
         return float(total), float(count)

@@ -1,150 +1,144 @@
-"""From what a caller passes as X, weights and labels to the engine's arrays."""
+"""From what a caller passes as X to a Dataset, or to rows for a fitted model."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from numbers import Real
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
-from sklearn.utils.validation import validate_data
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_array, validate_data
 
-from em_coordinator.data import Classes, Missing
-from em_coordinator.data.dataset import LARGEST_VALUE
-from em_shared.arrays import Array, Flags
-from em_shared.block import UNKNOWN_LABEL
+from em_coordinator.data.dataset import Dataset, Missing, are_own_names, default_names
+from em_coordinator.engine.predict import Answers, Question
+from em_coordinator.reading.arrays import OnePart, Parts, check_values, dataset_of
+from em_shared.arrays import Array
 from em_shared.errors import InputError
+from em_shared.mixture import Mixture
+from multinode_em._attributes import FittedAttributes
 from multinode_em._table import Table, columns_for
-from multinode_em._values import numbers
+
+
+class Given(NamedTuple):
+    dataset: Dataset
+    named: bool  # whether X had names of its own
+    classes: NDArray[Any] | None  # as the caller wrote them; the Dataset has them as text
 
 
 def is_dask(X: object) -> bool:
     return hasattr(X, "__dask_graph__")
 
 
-def default_names(p: int) -> tuple[str, ...]:
-    """Those that the reader gives to a file without any."""
-    return tuple(f"V{j + 1}" for j in range(p))
-
-
-def are_own(names: Sequence[str]) -> bool:
-    return tuple(names) != default_names(len(names))
-
-
-def rows_of(estimator: Any, X: Any, fitting: bool) -> Array:
-    """With `fitting`, the estimator takes X's width and names. Otherwise they must be its own."""
-    rules = {"dtype": np.float64, "order": "C", "ensure_all_finite": "allow-nan"}
+def given_data(X: Any, missing: Missing, weights: Any, labels: Any, init_labels: Any) -> Given:
+    """What `fit` was given. A Table brings its own weights and classes, unless there are others."""
+    classes = {"labels": labels, "init-labels": init_labels}
     if isinstance(X, Table):
+        own = {"labels": X.labels, "init-labels": X.init_labels}
+        classes = {role: own[role] if each is None else each for role, each in classes.items()}
+        weights = X.weights if weights is None else weights
+        dataset, values = dataset_of(OnePart(X.rows), X.columns, missing, weights, classes)
+        steps, markers = X._dataset.preprocessing, X._dataset.markers
+        dataset = replace(dataset, preprocessing=steps, markers=markers)
+        return Given(dataset, are_own_names(X.columns), values)
+    parts: Parts
+    if is_dask(X):
+        from em_coordinator.data.dask.scheduler import Scheduler
+        from em_coordinator.reading.collections import Partitions
+
+        X, parts = _outline(X), Partitions(Scheduler.current(), X, partial(_as_rows, least=0))
+    else:
+        parts = OnePart(_as_rows(X))
+    seen = BaseEstimator()
+    with _explained():
+        validate_data(seen, X, skip_check_array=True)
+    names = getattr(seen, "feature_names_in_", None)
+    columns = default_names(parts.width) if names is None else tuple(names)
+    dataset, values = dataset_of(parts, columns, missing, weights, classes)
+    return Given(dataset, names is not None, values)
+
+
+def rows_for(estimator: FittedAttributes, X: Any, missing: Missing) -> Array:
+    """X in memory, whose width and names must be the estimator's own."""
+    if not isinstance(X, Table):
+        _check_names(estimator, X, rows := _as_rows(X))
+    elif (at := columns_for(estimator._model, X)) is not None:
+        rows = X.rows if at == sorted(at) else np.ascontiguousarray(X.rows[:, at])
+    else:
+        _check_table(estimator, X.columns)
         rows = X.rows
-        if fitting:
-            set_columns(estimator, X.columns, are_own(X.columns))
-        elif (at := columns_for(estimator._model, X)) is None:
-            check_columns(estimator, X.columns, len(X.columns))
-        elif at != sorted(at):
-            rows = np.ascontiguousarray(rows[:, at])
-    else:
-        if isinstance(X, np.ma.MaskedArray):  # scikit-learn would read through the mask
-            X = np.where(X.mask, np.nan, X.data)
-        try:
-            rows = validate_data(
-                estimator, X, reset=fitting, ensure_min_samples=1 + fitting, **rules
-            )
-        except ValueError as error:
-            raise InputError(f"X cannot be used. {error}") from error
-    check_values(rows)
-    if estimator.missing == Missing.ERROR and np.isnan(rows).any():
-        row, column = np.argwhere(np.isnan(rows))[0]
+    check_values(rows, missing)
+    return rows
+
+
+def lazily(estimator: FittedAttributes, question: Question, X: Any, missing: Missing) -> Any:
+    """For a Dask array an array, and for a frame a series or frame with its index."""
+    mixture, outline = estimator._model.mixture, _outline(X)
+    _check_names(estimator, outline, np.empty(outline.shape))
+    if hasattr(X, "columns"):
+        answer = partial(_of_partition, question, mixture, missing)
+        return X.map_partitions(answer, meta=answer(outline))
+    empty = _of_chunk(question, mixture, missing, outline)
+    return X.rechunk({1: -1}).map_blocks(
+        partial(_of_chunk, question, mixture, missing),
+        chunks=(X.chunks[0], *((size,) for size in empty.shape[1:])),
+        drop_axis=[1] if empty.ndim == 1 else None,
+        meta=empty,
+    )
+
+
+def _as_rows(X: Any, least: int = 1) -> Array:
+    if isinstance(X, np.ma.MaskedArray):  # scikit-learn would read through the mask
+        X = np.where(X.mask, np.nan, X.data)
+    rules = {"dtype": np.float64, "order": "C", "ensure_all_finite": False, "input_name": "X"}
+    with _explained():
+        return np.asarray(check_array(X, ensure_min_samples=least, **rules))
+
+
+def _outline(collection: Any) -> Any:
+    """No rows, with the columns of a Dask array or data frame."""
+    if collection.ndim != 2 or not collection.shape[1] > 0:
         raise InputError(
-            f"X contains NaN, first in row {row} and column {column}. Set missing='use'."
+            "X must have two dimensions and a known number of columns. "
+            "Reshape one column with x[:, None], or with to_frame()."
         )
-    return np.asarray(rows)
+    return (
+        collection._meta if hasattr(collection, "columns") else np.empty((0, collection.shape[1]))
+    )
 
 
-def check_values(rows: Array) -> None:
-    largest = max(np.fmax.reduce(rows, None, initial=0), -np.fmin.reduce(rows, None, initial=0))
-    if largest > LARGEST_VALUE:
-        raise InputError(
-            f"X holds a value of size {largest:g}, above the limit of {LARGEST_VALUE:g}. "
-            "Rescale that column, or mark the value as missing with NaN."
+def _check_names(estimator: FittedAttributes, X: Any, rows: Array) -> None:
+    """scikit-learn's own check, and its warning when only one side has names."""
+    with _explained():
+        validate_data(
+            estimator, X if hasattr(X, "shape") else rows, reset=False, skip_check_array=True
         )
 
 
-def set_columns(estimator: Any, names: Sequence[str], named: bool) -> None:
-    estimator.n_features_in_ = len(names)
-    if named:
-        estimator.feature_names_in_ = np.array(names, dtype=object)
-    else:
-        vars(estimator).pop("feature_names_in_", None)
+def _check_table(estimator: FittedAttributes, names: Sequence[str]) -> None:
+    own = estimator._model.columns
+    if len(names) != len(own):
+        raise InputError(f"X has {len(names)} columns. Give the model's {len(own)}.")
+    if estimator._fitted.named and are_own_names(names) and tuple(names) != own:
+        raise InputError(f"X has the columns {names}. Give the model's, in order: {list(own)}.")
 
 
-def check_columns(estimator: Any, names: Sequence[object] | None, p: int) -> None:
-    """For the kinds of X that scikit-learn cannot check."""
-    if p != estimator.n_features_in_:
-        raise InputError(f"X has {p} columns. Give the model's {estimator.n_features_in_}.")
-    own = list(getattr(estimator, "feature_names_in_", ()))
-    named = names is not None and all(isinstance(name, str) for name in names)
-    if own and named and list(names or ()) not in (own, list(default_names(p))):
-        raise InputError(f"X has the columns {names}. Give the model's, in order: {own}.")
-
-
-def weights_of(X: Any, sample_weight: ArrayLike | None, n: int) -> Array | None:
-    if sample_weight is None:
-        return X.weights if isinstance(X, Table) else None
-    weights = numbers("sample_weight", sample_weight)
-    weights = numbers("sample_weight", np.full(n, weights) if weights.ndim == 0 else weights, (n,))
-    if weights.min() < 0 or not weights.any():
-        raise InputError(
-            "sample_weight is negative, or every weight is zero. Give each row a count from 0 up."
-        )
-    return weights
-
-
-def usable(rows: Array, missing: Missing) -> Flags:
-    holes = np.isnan(rows)
-    return np.asarray(~(holes.any(axis=1) if missing is Missing.DROP else holes.all(axis=1)))
-
-
-@dataclass(frozen=True, eq=False)
-class Labelling:
-    values: NDArray[Any]  # each class as the caller wrote it
-    classes: Classes
-
-
-def labelling_of(name: str, labels: Any, kept: Flags) -> Labelling | None:
-    """The classes of the rows that are kept, in the reader's order.
-
-    None, NaN and empty text are unknown, and so is -1, as in scikit-learn's semi-supervised models.
-    """
-    if labels is None:
-        return None
-    from em_coordinator.data.classes import united
-
-    # NumPy would turn a NaN among strings into the text "nan".
-    column = np.asarray(labels, dtype=object)
-    if column.shape != kept.shape:
-        raise InputError(f"{name} has shape {column.shape}. Give one for each of {len(kept)} rows.")
-    items = column[kept].tolist()
-    known = [value for value in set(items) if not _is_unknown(value)]
-    if not known:
-        return None
-    spelt = {_spelling(value): value for value in known}
-    if len(spelt) < len(known):
-        raise InputError(f"{name} has classes that differ only in their type. Use one type.")
-    numeric = all(isinstance(value, Real) for value in known)
-    values = sorted(known) if numeric else [spelt[text] for text in united(list(spelt))]
-    code = {value: k for k, value in enumerate(values)}
-    codes = np.array([code.get(item, UNKNOWN_LABEL) for item in items], dtype=np.int64)
-    classes = Classes(tuple(map(_spelling, values)), codes)
-    return Labelling(np.array(values, dtype=None if numeric else object), classes)
-
-
-def _is_unknown(value: Any) -> bool:
+@contextmanager
+def _explained() -> Iterator[None]:
     try:
-        return bool(value is None or value != value or value in (-1, ""))
-    except TypeError:  # pandas' NA is neither true nor false
-        return True
+        yield
+    except ValueError as error:
+        raise InputError(f"X cannot be used. {error}") from error
 
 
-def _spelling(value: object) -> str:
-    """Whole numbers become floats in a column with holes, and should keep their names."""
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+def _of_chunk(question: Question, mixture: Mixture, missing: Missing, chunk: Any) -> Answers:
+    check_values(rows := _as_rows(chunk, least=0), missing, None)
+    return question(mixture, rows, 1)  # Dask runs the chunks side by side
+
+
+def _of_partition(question: Question, mixture: Mixture, missing: Missing, frame: Any) -> Any:
+    import pandas as pd
+
+    answers = _of_chunk(question, mixture, missing, frame)
+    return (pd.Series if answers.ndim == 1 else pd.DataFrame)(answers, index=frame.index)

@@ -3,19 +3,19 @@
 import textwrap
 from collections.abc import Sequence
 
+from em_coordinator.model.model import Model
 from em_coordinator.report.findings import findings
-from em_coordinator.results.model_file import Model
-from multinode_em._wording import as_python
+from em_shared.messages import in_python
 
 _WIDTH = 88
 
 
 def summary_of(model: Model) -> str:
-    mixture, record = model.mixture, model.fit
+    mixture, record = model.mixture, model.record.worded(in_python)
     parts = [textwrap.fill(" ".join(findings(model)), _WIDTH)]
-    if "log_likelihood" in record:
-        figures = [f"{c.upper()} {record[c]:.2f}" for c in ("bic", "icl", "aic") if record.get(c)]
-        parts.append(", ".join([f"Log-likelihood {record['log_likelihood']:.3f}", *figures]))
+    if record.log_likelihood is not None:
+        figures = [f"{name} {value:.2f}" for name, value in record.criteria.items() if value]
+        parts.append(", ".join([f"Log-likelihood {record.log_likelihood:.3f}", *figures]))
     lines = {"weight": mixture.weights, "nu": mixture.nu}
     lines |= {f"mu of {c}": mu for c, mu in zip(model.column_labels, mixture.mu.T, strict=True)}
     rows = [["cluster", *map(str, range(mixture.g))]]
@@ -23,14 +23,13 @@ def summary_of(model: Model) -> str:
         rows.append(["class", *model.classes, *[""] * (mixture.g - len(model.classes))])
     rows += [[name, *(f"{value:.5g}" for value in values)] for name, values in lines.items()]
     parts.append(_aligned(rows))
-    if candidates := record.get("candidates"):
-        keys = "log_likelihood", "bic", "icl", "aic"
+    if candidates := record.candidates:
         rows = [["candidate", "log-likelihood", "BIC", "ICL", "AIC"]]
         for each in candidates:
-            cells = ["-" if each["failure"] or not each[k] else f"{each[k]:.1f}" for k in keys]
-            rows.append([each["name"] + " *" * each["chosen"], *cells])
+            cells = [f"{value:.1f}" if value else "-" for value in each.figures]
+            rows.append([each.name + " *" * each.chosen, *cells])
         parts.append(_aligned(rows))
-    parts += [textwrap.fill(f"Note: {as_python(w)}", _WIDTH) for w in record.get("warnings", ())]
+    parts += [textwrap.fill(f"Note: {w}", _WIDTH) for w in record.warnings or ()]
     return "\n\n".join(parts)
 
 

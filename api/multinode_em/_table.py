@@ -1,6 +1,5 @@
 """The command line's reader of tables and cytometry files."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,31 +8,33 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from em_coordinator.data import Classes, Dataset, Missing, ReadOptions, read_dataset, read_for_model
-from em_coordinator.data.examples import example_named
-from em_coordinator.data.markers import Marker, as_columns, locate, notes_on
-from em_coordinator.data.wording import WarningNote
-from em_coordinator.results.model_file import Model
+from em_coordinator.data.dataset import Dataset, Marker, Missing, preview_of
+from em_coordinator.data.excerpt import LocalOrigin
+from em_coordinator.model.model import Model
+from em_coordinator.reading.examples import example_named
+from em_coordinator.reading.markers import as_columns, locate, notes_on
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import Request, read_dataset
 from em_shared.arrays import Array, Integers
-from multinode_em._values import listed, member
-from multinode_em._wording import python_errors, with_parameters
+from em_shared.messages import WarningNote, in_python
+from multinode_em._errors import python_errors
+from multinode_em._values import FileName, listed, member
 
 if TYPE_CHECKING:
-    from multinode_em._estimator import FiniteMixture
-
-FileName = str | os.PathLike[str]
+    from multinode_em._attributes import FittedAttributes
 
 
 class Table:
     """What `read_table` gives. `FiniteMixture` takes it as X, and NumPy sees its `rows`."""
 
     def __init__(self, dataset: Dataset) -> None:
-        self._dataset = dataset
+        assert isinstance(dataset.origin, LocalOrigin)
+        self._dataset, self._block, self._origin = dataset, dataset.preview, dataset.origin
 
     @property
     def rows(self) -> Array:
         """(n, p) after any transform. NaN is a missing cell."""
-        return self._dataset.rows
+        return self._block.rows
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -51,42 +52,47 @@ class Table:
     @property
     def truth(self) -> NDArray[Any] | None:
         """(n,) names, with None for an empty cell. So are `labels` and `init_labels`."""
-        return _names(self._dataset.truth)
+        return self._named("truth", self._origin.truth)
 
     @property
     def labels(self) -> NDArray[Any] | None:
-        return _names(self._dataset.labels)
+        return self._named("labels", self._block.labels)
 
     @property
     def init_labels(self) -> NDArray[Any] | None:
-        return _names(self._dataset.init_labels)
+        partition = self._dataset.partition
+        return self._named("init-labels", partition and preview_of(partition).labels)
 
     @property
     def weights(self) -> Array | None:
-        return self._dataset.weights
+        return self._block.weights
 
     @property
     def kept(self) -> dict[str, NDArray[Any]]:
         """The text of each column named by `keep`, for these rows."""
         return {
-            name: texts.to_numpy()[self.source_rows] for name, texts in self._dataset.kept.items()
+            name: texts[:].to_numpy()[self.source_rows] for name, texts in self._origin.kept.items()
         }
 
     @property
     def source_rows(self) -> Integers:
         """(n,) the place of each row in the file, from 0."""
-        places = self._dataset.source_rows
-        return np.arange(len(self)) if places is None else places
+        places = self._origin.positions
+        return np.arange(len(self)) if places is None else places[:]
 
     @property
     def left_out(self) -> dict[str, str]:
         """The reason for each column that is not among `columns`."""
-        return {column: with_parameters(reason) for column, reason in self._dataset.left_out}
+        return {column: in_python(reason) for column, reason in self._dataset.left_out}
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What the reader skipped or guessed."""
-        return tuple(map(with_parameters, self._dataset.notes))
+        return tuple(map(in_python, self._dataset.notes))
+
+    def _named(self, role: str, codes: Any) -> NDArray[Any] | None:
+        names = self._dataset.class_names.get(role)
+        return None if names is None else np.array([*names, None], object)[codes]
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -118,7 +124,7 @@ def read_table(
     encoding: str | None = None,
     header_row: int | None = None,
     data_set: int | None = None,
-    like: "FiniteMixture | None" = None,
+    like: "FittedAttributes | None" = None,
 ) -> Table:
     """Read CSV, TSV, xlsx, Parquet, .npy or FCS files as `em-coordinator fit` does.
 
@@ -146,12 +152,11 @@ def read_table(
             header_row=header_row,
             data_set=data_set,
         )
-        if like is None:
-            return Table(read_dataset(paths, options))
-        model = like._model
-        return Table(
-            read_for_model(paths, model.columns, model.preprocessing, options, None, model.markers)
-        )
+        request = Request(paths, options)
+        if like is not None:
+            model = like._model
+            request = request.for_model(model.columns, model.preprocessing, model.markers)
+        return Table(read_dataset(request))
 
 
 def columns_for(model: Model, table: Table) -> list[int] | None:
@@ -172,7 +177,7 @@ def columns_for(model: Model, table: Table) -> list[int] | None:
             found = table.columns[j], table.markers.get(table.columns[j], "")
             for note in notes_on(name, marker, {(name, marker.name): "the model", found: "X"}):
                 if isinstance(note, WarningNote):
-                    warnings.warn(with_parameters(note), stacklevel=2)
+                    warnings.warn(in_python(note), stacklevel=2)
     return at
 
 
@@ -180,7 +185,3 @@ def read_example(name: str, *, columns: str | Sequence[str] = ()) -> Table:
     """A bundled data set: ais, faithful, geyser or iris. Known classes are its `truth`."""
     example = example_named(name)
     return read_table(example.path, columns=columns, truth=example.truth)
-
-
-def _names(classes: Classes | None) -> NDArray[Any] | None:
-    return None if classes is None else np.array([*classes.names, None], object)[classes.codes]

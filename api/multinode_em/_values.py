@@ -1,20 +1,17 @@
 """Checking the values that a caller passes."""
 
-from enum import StrEnum
+import os
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from em_shared.arrays import Array, diagonals, symmetrised
-from em_shared.errors import DegenerateError, InputError
-from em_shared.mixture import cholesky
+from em_shared.errors import InputError
 
+FileName = str | os.PathLike[str]
 Seed = int | np.random.Generator | np.random.RandomState | None
-Member = TypeVar("Member", bound=StrEnum)
-
-_ASYMMETRY = 1e-6  # as a correlation: what inverting a matrix in single precision leaves
+Member = TypeVar("Member")
 
 
 def whole(name: str, value: object, least: int) -> int:
@@ -33,40 +30,16 @@ def real(name: str, value: object, least: float) -> float:
     return float(value)
 
 
-def member(name: str, value: object, kind: type[Member]) -> Member:
-    if not isinstance(value, str) or value not in list(kind):
-        raise InputError(f"{name} is {value!r}. Choose from: {', '.join(kind)}.")
-    return kind(value)
+def member(name: str, value: object, kind: Iterable[Member]) -> Member:
+    named = {str(each): each for each in kind}
+    if not isinstance(value, str) or value not in named:
+        raise InputError(f"{name} is {value!r}. Choose from: {', '.join(named)}.")
+    return named[value]
 
 
 def listed(value: Any) -> list[Any]:
     """One value or several, as a list."""
     return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
-
-
-def numbers(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:
-    """A finite copy."""
-    try:
-        array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of numbers ({error}). Correct it.") from error
-    if shape is not None and array.shape != shape:
-        raise InputError(f"{name} has shape {array.shape}. Give one of shape {shape}.")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity. Give finite numbers.")
-    return array
-
-
-def positive_definite(name: str, matrices: Array) -> Array:
-    spread = np.sqrt(np.abs(diagonals(matrices)))
-    slack = _ASYMMETRY * spread[..., :, None] * spread[..., None, :]
-    if (np.abs(matrices - matrices.mT) > slack).any():
-        raise InputError(f"{name} is not symmetric. Correct it.")
-    try:
-        cholesky(matrices)
-    except DegenerateError:
-        raise InputError(f"{name} is not positive definite. Correct it.") from None
-    return symmetrised(matrices)
 
 
 def seed_of(random_state: Seed) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
-from em_coordinator.data.markers import position_among
+from em_coordinator.reading.markers import position_among
 from em_coordinator.report import data_charts, record_charts
 from em_coordinator.report.chart import Chart
 from em_coordinator.report.data_sections import pair_columns
@@ -112,24 +112,26 @@ def goodness_of_fit(
 
 def candidates(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
     """The criterion of each candidate of a search."""
-    chart = record_charts.candidates_chart(model._model.fit)
+    chart = record_charts.candidates_chart(model._model.record)
     return _recorded(chart, ax, "candidates. Fit several n_components, families or forms")
 
 
 def race(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
     """The log-likelihood of each start at the end of the race."""
-    return _recorded(record_charts.race_chart(model._model.fit), ax, "race. Fit it with no start")
+    return _recorded(
+        record_charts.race_chart(model._model.record), ax, "race. Fit it with no start"
+    )
 
 
 def trace(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
     """The log-likelihood at each iteration."""
-    chart = record_charts.trace_chart(model._model.fit)
+    chart = record_charts.trace_chart(model._model.record)
     return _recorded(chart, ax, "iterations. Fit it with max_iter above 0")
 
 
 def workers(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
     """Each worker's share of the working time."""
-    chart = record_charts.workers_chart(model._model.fit)
+    chart = record_charts.workers_chart(model._model.record)
     return _recorded(chart, ax, "workers. Fit it on a cluster")
 
 

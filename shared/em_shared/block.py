@@ -71,3 +71,13 @@ class Block:
             None if self.weights is None else self.weights[rows],
             None if self.labels is None else self.labels[rows],
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A block with all components, or with one of them (the paper's multi-EM)."""
+
+    block: Block
+    component: int | None = None
+    # (n, g) the Scores of all components: the E-step of one component needs them for its τ.
+    log_joint: Array | None = None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 
 from em_shared.errors import InputError
+from em_shared.forms import FULL, Form
 
 
 class Skew(StrEnum):
@@ -14,15 +15,6 @@ class Skew(StrEnum):
     COLUMN = "column"
     DIAGONAL = "diagonal"
     FREE = "free"
-
-
-class Covariance(StrEnum):
-    """The form of sigma."""
-
-    FULL = "full"
-    TIED = "tied"
-    DIAG = "diag"
-    SPHERICAL = "spherical"
 
 
 class Parameter(StrEnum):
@@ -76,7 +68,7 @@ class Constraints:
     """All that an M-step must respect."""
 
     family: Family
-    covariance: Covariance = Covariance.FULL
+    form: Form = FULL
     fixed: frozenset[Parameter] = frozenset()
     sigma_share: float = 0.0  # hold sigma above this share of omega, if the usual bound is lower
 
@@ -89,16 +81,10 @@ class Constraints:
         return parameter not in self.fixed
 
     def count_parameters(self, g: int, p: int, q: int) -> int:
-        triangle = p * (p + 1) // 2
         counts = {
             Parameter.WEIGHT: g - 1,
             Parameter.MU: g * p,
-            Parameter.SIGMA: {
-                Covariance.FULL: g * triangle,
-                Covariance.TIED: triangle,
-                Covariance.DIAG: g * p,
-                Covariance.SPHERICAL: g,
-            }[self.covariance],
+            Parameter.SIGMA: self.form.count_parameters(g, p),
             Parameter.DELTA: g * (p if self.family.skew is Skew.DIAGONAL else p * q),
             Parameter.NU: g,
         }

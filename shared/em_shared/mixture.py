@@ -6,11 +6,23 @@ W ~ Gamma(nu/2, rate nu/2)    U | W ~ |N_q(0, I/W)|    Y | U, W ~ N_p(mu + delta
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from em_shared.arrays import Array, Integers, diagonals
-from em_shared.errors import DegenerateError
+from em_shared.arrays import Array, Integers, cholesky, lower_inverse
+from em_shared.integral import MAX_EXACT_SKEW_RANK
+
+
+class Shape(NamedTuple):
+    g: int
+    p: int
+    q: int
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the density needs a sampled integral."""
+        return self.q > MAX_EXACT_SKEW_RANK
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +49,10 @@ class Mixture:
     @property
     def q(self) -> int:
         return int(self.delta.shape[2])
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(*self.delta.shape)
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array, Array]:
@@ -81,20 +97,3 @@ class Mixture:
         if len(parts) == 1:
             return parts[0]
         return Mixture(*map(np.concatenate, zip(*(part.arrays for part in parts), strict=True)))
-
-
-def cholesky(matrices: Array) -> Array:
-    try:
-        root = np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        root = None
-    if root is None or not np.isfinite(root).all():
-        raise DegenerateError("a scale matrix is not positive definite")
-    return np.asarray(root, dtype=np.float64)
-
-
-def lower_inverse(roots: Array) -> Array:
-    # Inverting the transpose needs no pivoting, so the zeros stay exact, and dividing by the
-    # diagonal first makes the rounding independent of the columns' units.
-    scale = diagonals(roots)[..., None]
-    return np.ascontiguousarray((np.linalg.inv((roots / scale).mT) / scale).mT)

@@ -1,4 +1,4 @@
-"""What an E-step returns: sums that add, and whose size does not depend on the rows."""
+"""What a pass over rows returns: sums, which add and do not grow with the rows, or scores."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -32,6 +32,12 @@ class Sums:
     def select(self, components: slice) -> "Sums":
         parts = self.counts[components], self.tails[components], self.moments[components]
         return Sums(self.log_likelihood, self.variance, *parts)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    log_joint: Array  # (n, g), or (n, 1) for one component: log(weight × density); finite
+    variance: Array  # (n,) of the row's mixture log-density, from integrating by sampling
 
 
 def merge(parts: Sequence[Sums]) -> Sums:

@@ -7,11 +7,11 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from multinode_em._wording import as_python
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from multinode_em import FiniteMixture, InputError, read_example, read_table
-from multinode_em._wording import as_python
 from tests.support import cases, naive
 from tests.support.workers import environment
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from em_coordinator.executors.cluster import ClusterExecutor
-from em_coordinator.fitting.search import Interrupted
+from em_coordinator.fitting.result import Interrupted
 from em_shared.block import Block
 from em_shared.errors import UnavailableError
 from em_shared.wire import channels, limits, server

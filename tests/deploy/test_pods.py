@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from em_shared.kernels.compiling import _cache_folder
-from em_shared.steps.warm_up import warm_up
+from em_shared.steps.jobs import warm_up
 from tests.deploy.manifests import container, pods
 from tests.support.workers import Listening, Process
 

@@ -4,8 +4,8 @@ import math
 
 import pytest
 
-from em_coordinator.data import scratch
 from em_shared import machine
+from em_shared.kernels.layout import scratch
 
 V1_CPU = {"cpu.cfs_quota_us": 150_000, "cpu.cfs_period_us": 100_000}
 V1_ANY_CPU = {"cpu.cfs_quota_us": -1, "cpu.cfs_period_us": 100_000}

@@ -3,12 +3,12 @@
 import csv
 
 import numpy as np
-
-from em_coordinator.data.examples import EXAMPLES
-from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.options import FitOptions
+
+from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.search import Search
-from em_coordinator.fitting.selection import select
+from em_coordinator.reading.examples import EXAMPLES
+from em_coordinator.reading.selection import select
 from em_shared.arrays import symmetrised
 from em_shared.block import Block
 from em_shared.families import FAMILIES, Skew

@@ -15,8 +15,9 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
 )
 from prometheus_client.parser import text_string_to_metric_families
 
-from em_shared.block import Block
-from em_shared.steps.jobs import EStep, Lattice, Piece
+from em_shared.block import Block, Piece
+from em_shared.integral import Lattice
+from em_shared.steps.jobs import EStep
 from em_shared.wire import limits
 from em_shared.wire.rpcs import PROTOCOL, WORKER_SERVICE, footprint
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc

@@ -2,7 +2,7 @@
 
 import time
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -18,16 +18,14 @@ from em_coordinator.cli.progress import Display, announce
 from em_coordinator.cli.report import draw_report
 from em_coordinator.cli.running import Messages
 from em_coordinator.cli.summary import say, show_clusters, show_fit
-from em_coordinator.data.examples import EXAMPLES
-from em_coordinator.data.rows import HeldRows
-from em_coordinator.data.rows.digest import digest_of
-from em_coordinator.fitting.selection import select
+from em_coordinator.engine import fit as engine
+from em_coordinator.model.file import read_model
+from em_coordinator.reading.examples import EXAMPLES
 from em_coordinator.results.atomic import OutputFolder, atomic_file
 from em_coordinator.results.checkpoint import Checkpoint
 from em_coordinator.results.folder import ASSIGNMENTS, MODEL, PARQUET_ASSIGNMENTS, REPORT
-from em_coordinator.results.model_file import read_model
-from em_coordinator.results.record import model_of
 from em_shared.errors import InputError
+from em_shared.families import FAMILIES
 from em_shared.logs import get_logger
 
 _log = get_logger(__name__)
@@ -80,60 +78,39 @@ def fit(
     start = None
     if model.init is not None:
         request, start = with_start(request, read_model(model.init))
+    # An example brings its number of components, unless a start or known classes give one.
+    implied = start is not None or roles.labels is not None or roles.init_labels is not None
+    usual_g = None if implied or chosen is None else chosen.g
+    settings = model.settings(FAMILIES["cfust"] if start is None else start.family, usual_g)
     with ExitStack() as stack:
         display = stack.enter_context(Display(messages))
         folder = stack.enter_context(OutputFolder(out))
         imputed = stack.enter_context(atomic_file(impute)) if impute else None
         began = time.perf_counter()
         opening = open_place(request, place, large, display, coordinator is not None)
-        opened, executor = stack.enter_context(opening)
-        dataset, rows, partition = opened.dataset, opened.rows, opened.partition
-        classes = dataset.labels.names if dataset.labels else None
-        if start is not None:
-            start = start.arranged_for(classes)
-            classes = start.classes
-        as_model = partial(
-            model_of,
-            columns=dataset.columns,
-            preprocessing=dataset.preprocessing,
-            markers=dataset.markers,
-            classes=classes,
-            seconds={"read": time.perf_counter() - began},
-        )
-        search = model.search(opened, start, chosen.g if chosen else None)
-        checkpoint = Checkpoint(out, partial(digest_of, *filter(None, [rows, partition])), search)
-        if resume:
-            checkpoint.resume()
-        announce(opened)
-        output = Output(folder, checkpoint, as_model, table, imputed)
+        dataset, executor = stack.enter_context(opening)
+        dataset = replace(dataset, read_seconds=time.perf_counter() - began)
+        announce(dataset)
+        output = Output(folder, Checkpoint(out, resume), table, imputed)
         with output.saving_on_failure():
-            if coordinator is None:
-                selection = select(
-                    rows, dataset.columns, search, executor, display.fitting, checkpoint, partition
-                )
-            else:
-                from em_coordinator.service.client import select_remotely
-
-                assert isinstance(rows, HeldRows)
-                selection = select_remotely(
-                    coordinator,
-                    place.credentials(),
-                    place.wait,
-                    rows.block,
-                    dataset.columns,
-                    search,
-                    display.fitting,
-                )
+            fitted = engine.fit(
+                dataset,
+                settings,
+                executor if coordinator is None else place.service(coordinator),
+                start,
+                watch=display.fitting,
+                journals=output.checkpoint,
+            )
             display.doing("Writing the results")
-            fitted, tally = output.write(selection, opened, executor)
+            counts = output.write(fitted, dataset, executor)
         written = [MODEL, table]
         if not no_report:
             display.doing("Drawing the report")
-            if draw_report(out / REPORT, fitted, dataset, tally, executor):
+            if draw_report(out / REPORT, fitted.model, dataset, counts, executor):
                 written.append(REPORT)
-    show_fit(fitted)
-    show_clusters(fitted, tally)
+    show_fit(fitted.model)
+    show_clusters(fitted.model, counts)
     say()
     say(f"Wrote {', '.join(written)} to {out}")
-    for warning in selection.best.warnings:
+    for warning in fitted.model.record.warnings or ():
         _log.warning(warning)

@@ -7,11 +7,12 @@ import numpy as np
 
 from em_coordinator.cli.fit_options import Roles
 from em_coordinator.cli.groups import Reading, names
-from em_coordinator.data.examples import Example, example_named
-from em_coordinator.data.markers import Marker, position_among
-from em_coordinator.data.names import folded, tidy
-from em_coordinator.data.reading import Request
-from em_coordinator.results.model_file import Model
+from em_coordinator.data.dataset import Marker
+from em_coordinator.model.model import Model
+from em_coordinator.reading.examples import Example, example_named
+from em_coordinator.reading.markers import position_among
+from em_coordinator.reading.names import folded, tidy
+from em_coordinator.reading.request import Request
 from em_shared.errors import InputError
 
 

@@ -1,19 +1,18 @@
 """The options that `fit` alone takes."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
 from em_coordinator.cli.groups import names, option
-from em_coordinator.data.opened import Data
-from em_coordinator.fitting.options import FitOptions, Split, Stop
-from em_coordinator.fitting.search import Criterion, Search, parse_components
-from em_coordinator.results.model_file import Model
+from em_coordinator.fitting.settings import Criterion, Settings, Split, Stop
 from em_shared.errors import InputError
-from em_shared.families import FAMILIES, Covariance, Parameter, family_named
+from em_shared.families import FAMILIES, Family, Parameter, family_named
+from em_shared.forms import FORMS, FULL
 
-Member = TypeVar("Member", bound=StrEnum)
+Member = TypeVar("Member")
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Fitting:
         ),
     ] = None
     covariance: Annotated[
-        str, option("Model", f"One or more of {', '.join(Covariance)}. Default: full.", "FORM")
+        str, option("Model", f"One or more of {', '.join(FORMS)}. Default: full.", "FORM")
     ] = "full"
     criterion: Annotated[Criterion, option("Model", "Chooses among models. Default: bic.")] = (
         Criterion.BIC
@@ -74,16 +73,16 @@ class Fitting:
     ] = None
     seed: Annotated[int, option("Start", "Fixes all random numbers. Default: 0.", "S")] = 0
     max_iter: Annotated[
-        int, option("Stopping", f"0 only evaluates. Default: {FitOptions.max_iter}.", "N")
-    ] = FitOptions.max_iter
+        int, option("Stopping", f"0 only evaluates. Default: {Settings.max_iter}.", "N")
+    ] = Settings.max_iter
     tol: Annotated[
         float,
         option(
             "Stopping",
-            f"In log-likelihood; 0 runs every iteration. Default: {FitOptions.tol}.",
+            f"In log-likelihood; 0 runs every iteration. Default: {Settings.tol}.",
             "X",
         ),
-    ] = FitOptions.tol
+    ] = Settings.tol
     stop: Annotated[Stop, option("Stopping", "The rule. Default: aitken.")] = Stop.AITKEN
     accelerate: Annotated[
         Literal["quasi-newton", "none"],
@@ -99,33 +98,17 @@ class Fitting:
         Split, option("Speed", "components is the paper's multi-EM. Default: rows.")
     ] = Split.ROWS
 
-    def search(self, data: Data, start: Model | None, usual_g: int | None) -> Search:
-        """What was not given comes from the start, the known classes or the example."""
-        dataset = data.dataset
-        if start is not None and dataset.init_labels is not None:
-            raise InputError("--init and --init-labels each give a start. Keep one of them.")
-        classes = dataset.init_labels or dataset.labels
-        implied = start.mixture.g if start else len(classes.names) if classes else usual_g
-        components: tuple[int, ...] = (implied,) if implied else ()
-        if self.components is not None:
-            components = parse_components(self.components)
-        if dataset.labels is not None and len(dataset.labels.names) > min(components):
-            raise InputError(
-                f"--labels has {len(dataset.labels.names)} classes, "
-                f"but -g is {min(components)}. Raise -g."
-            )
-        usual_family = start.family.name if start else "cfust"
-        families = tuple(dict.fromkeys(map(family_named, names(self.family) or [usual_family])))
-        covariances = _members(Covariance, "--covariance", self.covariance) or (Covariance.FULL,)
-        base = FitOptions(
-            g=min(components, default=1),
-            # Any family would do, but each candidate is checked against its own.
-            family=FAMILIES["cfust"] if len(families) > 1 else families[0],
+    def settings(self, usual_family: Family, usual_g: int | None) -> Settings:
+        given = () if self.components is None else parse_components(self.components)
+        families = dict.fromkeys(map(family_named, names(self.family)))
+        return Settings(
+            components=given or ((usual_g,) if usual_g else ()),
+            families=tuple(families) or (usual_family,),
+            forms=_members(FORMS, "--covariance", self.covariance) or (FULL,),
+            criterion=self.criterion,
             q=self.skew_rank,
-            fixed=frozenset(_members(Parameter, "--fix", self.fix)),
             nu=self.nu,
-            init=start.mixture if start else None,
-            init_labels=dataset.init_labels.codes if dataset.init_labels and data.held else None,
+            fixed=frozenset(_members({str(p): p for p in Parameter}, "--fix", self.fix)),
             starts=self.starts,
             burn_in=self.burn_in,
             seed=self.seed,
@@ -137,11 +120,24 @@ class Fitting:
             blocks=self.blocks,
             split=self.split,
         )
-        return Search(base, components, families, covariances, self.criterion)
 
 
-def _members(kind: type[Member], flag: str, text: str | None) -> tuple[Member, ...]:
+def parse_components(text: str) -> tuple[int, ...]:
+    """A number, a range such as 1-6, or a list of them."""
+    found: set[int] = set()
+    for item in text.split(","):
+        match = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:[-–:]\s*([0-9]{1,4})\s*)?", item)
+        if match is None or not 1 <= int(match[1]) <= int(match[2] or match[1]):
+            raise InputError(
+                f"-g is {text!r}. Give a number from 1 to 9999, a rising range such as 1-6, "
+                "or a list such as 2,4."
+            )
+        found.update(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return tuple(sorted(found))
+
+
+def _members(kind: Mapping[str, Member], flag: str, text: str | None) -> tuple[Member, ...]:
     for name in (wanted := [name.strip().lower() for name in names(text)]):
-        if name not in list(kind):
+        if name not in kind:
             raise InputError(f"{flag} does not know {name!r}. Choose from: {', '.join(kind)}.")
-    return tuple(map(kind, dict.fromkeys(wanted)))
+    return tuple(kind[name] for name in dict.fromkeys(wanted))

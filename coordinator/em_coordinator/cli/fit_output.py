@@ -1,16 +1,17 @@
 """What `fit` leaves in its folder, when it succeeds and when it is stopped."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from em_coordinator.data.opened import Data
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.engine.fit import FitInterrupted, Fitted
 from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.search import Interrupted, Selection
-from em_coordinator.results.assignments import Tally, save_assignments
+from em_coordinator.results.assignments import save_assignments
 from em_coordinator.results.atomic import OutputFolder
 from em_coordinator.results.checkpoint import Checkpoint
+from em_coordinator.results.counts import ClusterCounts
 from em_coordinator.results.folder import (
     EARLIER,
     MODEL,
@@ -19,7 +20,6 @@ from em_coordinator.results.folder import (
     stage_models,
 )
 from em_coordinator.results.imputed import save_imputed
-from em_coordinator.results.model_file import Model
 from em_shared.errors import UnavailableError
 from em_shared.logs import get_logger
 
@@ -30,20 +30,21 @@ _log = get_logger(__name__)
 class Output:
     folder: OutputFolder
     checkpoint: Checkpoint
-    as_model: Callable[[Selection], Model]
     assignments: str  # the name of that file
     imputed: Path | None
 
-    def write(self, selection: Selection, data: Data, executor: Executor) -> tuple[Model, Tally]:
-        folder, scored = self.folder, selection.best.scored
-        model = stage_models(folder, selection, self.as_model)
-        tally, _ = save_assignments(folder.stage(self.assignments), data, model, executor, scored)
+    def write(self, fitted: Fitted, dataset: Dataset, executor: Executor) -> ClusterCounts:
+        folder, model, scored = self.folder, fitted.model, fitted.scored
+        stage_models(folder, model, fitted.candidates)
+        counts, _ = save_assignments(
+            folder.stage(self.assignments), dataset, model, executor, scored
+        )
         if self.imputed is not None:
-            save_imputed(self.imputed, data, model, executor, scored)
+            save_imputed(self.imputed, dataset, model, executor, scored)
         folder.commit()
         self.checkpoint.discard()
         remove_outdated(folder.path, model, self.assignments)
-        return model, tally
+        return counts
 
     @contextmanager
     def saving_on_failure(self) -> Iterator[None]:
@@ -53,10 +54,10 @@ class Output:
             yield
         except (KeyboardInterrupt, UnavailableError) as stop:
             self.checkpoint.write()
-            if isinstance(stop, Interrupted) and stop.selection is not None:
+            if isinstance(stop, FitInterrupted) and stop.fitted is not None:
                 if set_earlier_aside(folder.path):
                     _log.warning(f"The earlier results are now in {str(folder.path / EARLIER)!r}.")
-                stage_models(folder, stop.selection, self.as_model)
+                stage_models(folder, stop.fitted.model, stop.fitted.candidates)
                 folder.commit()
                 _log.warning(f"The best model so far is in {str(folder.path / MODEL)!r}.")
             if self.checkpoint.path.exists():

@@ -2,15 +2,19 @@
 
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from em_coordinator.cli import cluster_options as cluster
-from em_coordinator.data import Missing, ReadOptions
+from em_coordinator.data.dataset import Missing
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.choice import open_executor
+from em_coordinator.reading.options import ReadOptions
 from em_shared.wire.credentials import Credentials
+
+if TYPE_CHECKING:
+    from em_coordinator.service.client import Service
 
 
 def option(panel: str, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
@@ -93,3 +97,8 @@ class Place:
         if local or self.workers is None:
             return open_executor(threads=self.threads)
         return open_executor([self.workers], None, self.credentials(), self.wait)
+
+    def service(self, address: str) -> "Service":
+        from em_coordinator.service.client import Service  # gRPC is slow to import
+
+        return Service(address, self.credentials(), self.wait)

@@ -9,11 +9,11 @@ from typing import Annotated
 
 from em_coordinator.cli.groups import Place, option
 from em_coordinator.cli.progress import Display
-from em_coordinator.data.files import files_of
-from em_coordinator.data.limits import TooLargeError, usual_memory_bytes
-from em_coordinator.data.opened import Data
-from em_coordinator.data.reading import Request, open_data
+from em_coordinator.data.dataset import Dataset
 from em_coordinator.executors.base import Executor
+from em_coordinator.reading.files import files_of
+from em_coordinator.reading.limits import TooLargeError, usual_memory_bytes
+from em_coordinator.reading.request import Request, open_dataset
 from em_shared.errors import InputError
 
 # The workers hold the rows, so the coordinator keeps only a trifle in memory.
@@ -46,7 +46,7 @@ def parse_size(text: str) -> int:
 @contextmanager
 def open_place(
     request: Request, place: Place, large: Large, display: Display, for_service: bool = False
-) -> Iterator[tuple[Data, Executor]]:
+) -> Iterator[tuple[Dataset, Executor]]:
     """`for_service`: a coordinator service runs the fit, and is sent the rows from memory."""
     with ExitStack() as stack:
         if large.dask is not None:
@@ -56,8 +56,8 @@ def open_place(
                 )
             if large.memory is not None:
                 raise InputError("With --dask the workers' own limits apply. Leave out --memory.")
-            from em_coordinator.executors.dask.connecting import open_dask
-            from em_coordinator.executors.dask.reading import read_on_workers
+            from em_coordinator.executors.dask import open_dask
+            from em_coordinator.reading.on_dask import read_on_workers
 
             reader, files = request.reader(), stack.enter_context(files_of(request.paths))
             display.doing("Connecting to Dask")
@@ -69,10 +69,12 @@ def open_place(
         if place.workers is not None and not for_service:
             memory = min(memory, _BESIDE_WORKERS_BYTES)
         try:
-            data = stack.enter_context(open_data(request, memory, display.reading, not for_service))
+            dataset = stack.enter_context(
+                open_dataset(request, memory, display.reading, not for_service)
+            )
         except TooLargeError as error:
             raise InputError(
                 f"--coordinator sends the rows from memory, and they do not fit. {error} "
                 "Or raise --memory, or use --workers or --dask, which stream them."
             ) from error
-        yield data, stack.enter_context(place.executor(local=for_service))
+        yield dataset, stack.enter_context(place.executor(local=for_service))

@@ -11,12 +11,12 @@ from em_coordinator.cli.large import Large, open_place
 from em_coordinator.cli.progress import Display, announce
 from em_coordinator.cli.running import Messages
 from em_coordinator.cli.summary import say, show_clusters
-from em_coordinator.data.files import PARQUET_SUFFIXES
-from em_coordinator.data.reading import Request
+from em_coordinator.model.file import read_model
+from em_coordinator.reading.files import PARQUET_SUFFIXES
+from em_coordinator.reading.request import Request
 from em_coordinator.results.assignments import save_assignments
 from em_coordinator.results.atomic import atomic_file
 from em_coordinator.results.imputed import save_imputed
-from em_coordinator.results.model_file import read_model
 from em_shared.errors import InputError
 
 ModelPath = Annotated[
@@ -61,16 +61,16 @@ def predict(
     with (
         Display(messages) as display,
         atomic_file(out) as staged,
-        open_place(request, place, large, display) as (opened, executor),
+        open_place(request, place, large, display) as (dataset, executor),
     ):
-        announce(opened)
+        announce(dataset)
         display.doing("Scoring the rows")
-        tally, total = save_assignments(staged, opened, model, executor)
+        counts, total = save_assignments(staged, dataset, model, executor)
         if impute is not None:
             with atomic_file(impute) as table:
-                save_imputed(table, opened, model, executor)
-    say(f"Log-likelihood of {tally.sizes.sum():,} rows: {total:.3f}")
-    show_clusters(model, tally)
+                save_imputed(table, dataset, model, executor)
+    say(f"Log-likelihood of {counts.sizes.sum():,} rows: {total:.3f}")
+    show_clusters(model, counts)
     say()
     say(f"Wrote {out}")
 

@@ -8,11 +8,12 @@ from rich import progress as bars
 from rich.console import Console
 
 from em_coordinator.cli.running import Messages
-from em_coordinator.data.markers import labelled
-from em_coordinator.data.opened import Data, LocalData
-from em_coordinator.data.wording import WarningNote
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.disk import DiskRows
 from em_coordinator.fitting.fit import Progress
+from em_coordinator.reading.markers import labelled
 from em_shared.logs import get_logger
+from em_shared.messages import WarningNote
 
 _log = get_logger(__name__)
 
@@ -78,13 +79,12 @@ class Display:
             _log.info(text)
 
 
-def announce(data: Data) -> None:
+def announce(dataset: Dataset) -> None:
     """Say what was read, before the wait for a fit begins."""
-    dataset = data.dataset
-    rows = data.rows.facts.n
+    rows = dataset.rows.facts.n
     columns = ", ".join(repr(labelled(column, dataset.markers)) for column in dataset.columns)
     _log.info(f"Using {rows:,} rows and {len(dataset.columns)} of the columns: {columns}.")
-    if isinstance(data, LocalData) and not data.held:
+    if isinstance(dataset.rows, DiskRows):
         _log.info("The rows stay on disk, and are read a block at a time.")
     for reason in dict.fromkeys(reason for _, reason in dataset.left_out):
         alike = ", ".join(repr(column) for column, why in dataset.left_out if why == reason)

@@ -15,16 +15,15 @@ from em_coordinator.cli.predict import ModelPath, refuse_overwriting
 from em_coordinator.cli.progress import Display, announce
 from em_coordinator.cli.running import Messages
 from em_coordinator.cli.summary import say
-from em_coordinator.data import Dataset
-from em_coordinator.data.examples import example_named
-from em_coordinator.data.markers import position_among
-from em_coordinator.data.reading import Request
+from em_coordinator.data.dataset import Dataset
 from em_coordinator.executors.base import Executor
-from em_coordinator.report.tally import tally_of
-from em_coordinator.results.assignments import Tally
+from em_coordinator.model.file import read_model
+from em_coordinator.model.model import Model
+from em_coordinator.reading.examples import example_named
+from em_coordinator.reading.markers import position_among
+from em_coordinator.reading.request import Request
+from em_coordinator.results.counts import ClusterCounts, count_clusters
 from em_coordinator.results.folder import REPORT
-from em_coordinator.results.model_file import Model, read_model
-from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.logs import get_logger
 
@@ -70,23 +69,23 @@ def report(
     request = Request(paths, options).for_model(model.columns, model.preprocessing, model.markers)
     with (
         Display(messages) as display,
-        open_place(request, place, large, display) as (opened, executor),
+        open_place(request, place, large, display) as (dataset, executor),
     ):
-        announce(opened)
-        if not opened.rows.facts.total_weight:
+        announce(dataset)
+        if not dataset.rows.facts.total_weight:
             raise InputError("Every weight is 0, so there is nothing to draw. Leave out --weights.")
         display.doing("Drawing the report")
-        tally = tally_of(opened, model.mixture, executor)
-        _write(out, model, opened.dataset, tally, executor, pair_columns)
+        counts = count_clusters(dataset, model.mixture, executor)
+        _write(out, model, dataset, counts, executor, pair_columns)
     say(f"Wrote {out}")
 
 
 def draw_report(
-    path: Path, model: Model, dataset: Dataset, tally: Tally, executor: Executor
+    path: Path, model: Model, dataset: Dataset, counts: ClusterCounts, executor: Executor
 ) -> bool:
     """Whether the page was written. The model is saved by now, so a failure is only a warning."""
     try:
-        _write(path, model, dataset, tally, executor, None)
+        _write(path, model, dataset, counts, executor, None)
     except Exception as error:
         _log.warning(
             f"The report could not be drawn: {error!r}. The model and the assignments are saved. "
@@ -101,7 +100,7 @@ def _write(
     path: Path,
     model: Model,
     dataset: Dataset,
-    tally: Tally,
+    counts: ClusterCounts,
     executor: Executor,
     pair_columns: Sequence[int] | None,
 ) -> None:
@@ -112,11 +111,10 @@ def _write(
     for reason in dict.fromkeys(reason for _, reason in dataset.left_out):
         alike = ", ".join(column for column, why in dataset.left_out if why == reason)
         notes.append(f"Left out {alike}: {reason}.")
-    labels = None if dataset.labels is None else dataset.labels.codes
     write_page(
         path,
-        Scene(model, Block(dataset.rows, 0, dataset.weights, labels), executor),
-        tally,
+        Scene(model, dataset.preview, executor),
+        counts,
         name=dataset.name,
         command=shlex.join(["em-coordinator", *sys.argv[1:]]),
         notes=notes,

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from em_coordinator.cli.predict import ModelPath, OutFile, refuse_overwriting
 from em_coordinator.cli.summary import say
+from em_coordinator.model.file import read_model
 from em_coordinator.results.atomic import atomic_file
-from em_coordinator.results.model_file import read_model
-from em_shared.sampling import draw
+from em_shared.distribution import draw
 
 _ROWS_AT_ONCE = 100_000
 

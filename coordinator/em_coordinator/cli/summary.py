@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from rich.console import Console
 from rich.table import Table
 
-from em_coordinator.results.assignments import Tally
-from em_coordinator.results.model_file import Model
+from em_coordinator.model.model import Model
+from em_coordinator.model.record import CandidateRecord, Record, StartRecord
+from em_coordinator.results.counts import ClusterCounts
 from em_shared.terminal import SPELL
 
 _WHY = {
@@ -16,7 +16,7 @@ _WHY = {
     "likelihood": "converged: the log-likelihood changed by less than --tol",
     "parameters": "converged: no parameter changed by as much as --tol",
     "max_iter": "reached --max-iter",
-    "collapsed": "a component collapsed",
+    "colstartsed": "a component colstartsed",
     "interrupted": "interrupted",
 }
 _LOST_IN_NOISE = "converged: the gain fell below the error of the integral"
@@ -44,22 +44,23 @@ def show_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 
 
 def show_fit(model: Model) -> None:
-    mixture, record = model.mixture, model.fit
-    if "candidates" in record:
-        _show_candidates(record["candidates"], record["criterion"])
+    """Of a model that was just fitted, so its record is whole."""
+    mixture, record, form = model.mixture, model.record, model.constraints.form
+    if record.candidates and record.criterion:
+        _show_candidates(record.candidates, record.criterion)
     skew = f", q = {mixture.q}" if mixture.q else ""
-    form = "" if record["covariance"] == "full" else f", {record['covariance']} sigma"
-    sizes = f"g = {mixture.g}, n = {record['n_rows']:,}, p = {mixture.p}"
-    say(f"{model.family.name} mixture: {sizes}{skew}{form}")
+    sizes = f"g = {mixture.g}, n = {record.n_rows:,}, p = {mixture.p}"
+    say(f"{model.family.name} mixture: {sizes}{skew}{'' if form.is_free else f', {form} sigma'}")
     say()
+    seconds = record.seconds or {}
     lines = {
-        "Stopped": f"after {record['iterations']} iterations; {_why(record)}",
-        "Log-likelihood": f"{record['log_likelihood']:.3f}{_error(record['log_likelihood_error'])}",
-        "BIC": f"{record['bic']:.2f} ({record['n_parameters']} parameters; "
-        f"AIC {record['aic']:.2f}, ICL {record['icl']:.2f})",
-        "Start": _start(record["race"]),
-        "Time": f"{sum(record['seconds'].values()):.2f} s "
-        f"({', '.join(f'{stage} {s:.2f}' for stage, s in record['seconds'].items())})",
+        "Stopped": f"after {record.iterations} iterations; {_why(record)}",
+        "Log-likelihood": f"{record.log_likelihood:.3f}{_error(record.log_likelihood_error)}",
+        "BIC": f"{record.bic:.2f} ({record.n_parameters} parameters; "
+        f"AIC {record.aic:.2f}, ICL {record.icl:.2f})",
+        "Start": _start(record.race or ()),
+        "Time": f"{sum(seconds.values()):.2f} s "
+        f"({', '.join(f'{stage} {s:.2f}' for stage, s in seconds.items())})",
     }
     if model.markers:
         lines = {"Columns": ", ".join(model.column_labels)} | lines
@@ -67,23 +68,20 @@ def show_fit(model: Model) -> None:
         say(f"{name:<16}{text}")
 
 
-def show_clusters(model: Model, tally: Tally) -> None:
+def show_clusters(model: Model, counts: ClusterCounts) -> None:
     mixture = model.mixture
     clusters = [str(k + 1) for k in range(mixture.g)]
     for k, name in enumerate(model.classes or ()):
         clusters[k] += f" ({name})"
-    rows = zip(clusters, tally.sizes, mixture.weights, mixture.nu, strict=True)
+    rows = zip(clusters, counts.sizes, mixture.weights, mixture.nu, strict=True)
     show_table(
         ["Cluster", "Rows", "Weight", "nu"],
         ([name, f"{size:,}", f"{weight:.3f}", _nu(nu)] for name, size, weight, nu in rows),
     )
-    if (agreement := tally.agreement) is not None:
+    if (agreement := counts.agreement) is not None:
         show_table(
             ["Class \\ cluster", *(str(k + 1) for k in range(mixture.g))],
-            (
-                [name, *counts]
-                for name, counts in zip(agreement.names, agreement.table, strict=True)
-            ),
+            ([name, *line] for name, line in zip(agreement.names, agreement.table, strict=True)),
         )
         say(
             f"{agreement.misclassified:,} of {agreement.table.sum():,} misclassified; "
@@ -91,38 +89,36 @@ def show_clusters(model: Model, tally: Tally) -> None:
         )
 
 
-def _show_candidates(candidates: list[dict[str, Any]], criterion: str) -> None:
-    def row(each: dict[str, Any]) -> list[object]:
-        figures = [each[name] for name in ("log_likelihood", "n_parameters", "bic", "icl", "aic")]
-        cells = [
-            "-" if each["failure"] else f"{x:.1f}" if isinstance(x, float) else x for x in figures
-        ]
-        return [each["name"] + " *" * each["chosen"], *cells]
+def _show_candidates(candidates: Sequence[CandidateRecord], criterion: str) -> None:
+    def row(each: CandidateRecord) -> list[object]:
+        cells: list[object] = ["-" if x is None else f"{x:.1f}" for x in each.figures]
+        cells.insert(1, "-" if each.failure else each.n_parameters)
+        return [each.name + " *" * each.chosen, *cells]
 
     say(f"Candidates; * has the best {criterion.upper()}")
     show_table(["Model", "Log-lik.", "Params", "BIC", "ICL", "AIC"], map(row, candidates))
     for each in candidates:
-        if each["failure"]:
-            say(f"{each['name']} cannot win. {each['failure']}")
-        elif not each["converged"]:
-            say(f"{each['name']} has not converged.")
+        if each.failure:
+            say(f"{each.name} cannot win. {each.failure}")
+        elif not each.converged:
+            say(f"{each.name} has not converged.")
     say()
 
 
-def _why(record: dict[str, Any]) -> str:
-    if record["stop_reason"] == "aitken" and record["trace_error"] > 0:
+def _why(record: Record) -> str:
+    if record.stop_reason == "aitken" and record.trace_error:
         return _LOST_IN_NOISE
-    return _WHY[record["stop_reason"]]
+    return _WHY[str(record.stop_reason)]
 
 
-def _error(error: float) -> str:
+def _error(error: float | None) -> str:
     return f" +/- {error:.1g}" if error else " (exact)"
 
 
-def _start(race: list[dict[str, Any]]) -> str:
+def _start(race: Sequence[StartRecord]) -> str:
     if not race:
         return "given"
-    failed = sum(bool(lap["failure"]) for lap in race)
+    failed = sum(bool(start.failure) for start in race)
     return f"best of {len(race)}" + (f", of which {failed} dropped out" if failed else "")
 
 

@@ -1,40 +1,87 @@
-"""The rows that a fit sees, and how they relate to the file."""
+"""The usable rows with their names and roles: what every front end hands to the engine."""
 
-from __future__ import annotations
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from functools import cached_property
+from typing import Any
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
-
-from em_coordinator.data.markers import Markers
-from em_shared.arrays import Array, Integers
-
-if TYPE_CHECKING:
-    import pyarrow as pa
+from em_coordinator.data.excerpt import LocalOrigin, RemoteOrigin
+from em_coordinator.data.rows import HeldRows, RowFilter, Rows, gather
+from em_coordinator.data.subsets import RandomRows
+from em_shared.block import Block
 
 # Squares of values up to this size, and their sums, stay finite.
 LARGEST_VALUE = 1e150
+_PREVIEW_ROWS = 100_000
+_PREVIEW_CELLS = 2_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Classes:
-    names: tuple[str, ...]
-    codes: Integers  # (n,) position in names; -1 for an empty cell
+class Missing(StrEnum):
+    """What becomes of a row that lacks some of its cells. One that lacks all is always left out."""
+
+    USE = "use"
+    DROP = "drop"
+    ERROR = "error"
+
+
+@dataclass(frozen=True)
+class Marker:
+    """Of a fitted column."""
+
+    name: str = ""  # as the file has it, such as 142Nd_CD19
+    chosen_as: str = ""  # what the user typed, such as CD19, unless that was the column's name
+
+
+Markers = Mapping[str, Marker]  # by column; one with nothing to say is absent
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    name: str  # stem for the default output folder
-    rows: Array  # (n, p), C order; NaN is a missing cell; nothing exceeds LARGEST_VALUE
+    """The rows may be in memory, on disk or on Dask. No value is beyond LARGEST_VALUE."""
+
     columns: tuple[str, ...]
-    n_source_rows: int
-    source_rows: Integers | None = None  # (n,) rising, from 0; None when no row was left out
-    truth: Classes | None = None
-    labels: Classes | None = None
-    init_labels: Classes | None = None
-    weights: Array | None = None  # (n,) finite and not negative
-    kept: Mapping[str, pa.ChunkedArray] = field(default_factory=dict)  # text, (n_source_rows,)
+    rows: Rows  # with their weights, and their known classes as labels
+    partition: Rows | None = None  # the same rows, with the clusters to start from as labels
+    # The names that the codes stand for, by role: "labels", "init-labels" and "truth".
+    class_names: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    origin: LocalOrigin | RemoteOrigin | None = None  # None if no result can have a line a row
+    markers: Markers = field(default_factory=dict)
+    preprocessing: dict[str, Any] | None = None  # strict JSON, which a model stores
+    name: str = "the data"
     left_out: tuple[tuple[str, str], ...] = ()  # (column, reason)
     notes: tuple[str, ...] = ()
-    preprocessing: dict[str, Any] | None = None  # strict JSON, for `read_for_model`
-    markers: Markers = field(default_factory=dict)
+    read_seconds: float | None = None
+
+    @property
+    def classes(self) -> tuple[str, ...] | None:
+        return self.class_names.get("labels")
+
+    @property
+    def truth(self) -> tuple[str, ...] | None:
+        return self.class_names.get("truth")
+
+    @cached_property
+    def preview(self) -> Block:
+        return preview_of(self.rows)
+
+    def subset(self, pick: RowFilter) -> "Dataset":
+        partition = self.partition and self.partition.subset(pick)
+        return replace(self, rows=self.rows.subset(pick), partition=partition, origin=None)
+
+
+def preview_of(rows: Rows) -> Block:
+    """Rows in memory that stand for the whole: all of them, or else a seeded subset."""
+    if isinstance(rows, HeldRows):
+        return rows.block
+    size = min(_PREVIEW_ROWS, _PREVIEW_CELLS // rows.facts.p)
+    return gather(rows, RandomRows(rows.facts, size, 0))
+
+
+def default_names(p: int) -> tuple[str, ...]:
+    """Those of columns that have none."""
+    return tuple(f"V{j + 1}" for j in range(p))
+
+
+def are_own_names(names: Sequence[str]) -> bool:
+    return tuple(names) != default_names(len(names))

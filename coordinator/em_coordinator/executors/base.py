@@ -2,12 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Protocol, TypeVar
+from typing import Protocol, TypedDict, TypeVar
 
 from em_shared.steps.jobs import Job
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+class WorkerUsage(TypedDict):
+    """What one worker did for a fit. model.json and the wire keep it under these names."""
+
+    address: str
+    name: str
+    version: str
+    threads: int
+    calls: int
+    items: int
+    blocks_sent: int
+    bytes_sent: int
+    failures: int
+    outrun: int
+    seconds: float
 
 
 class Executor(Protocol):
@@ -23,8 +39,8 @@ class Executor(Protocol):
     def shares_well(self, seconds: float) -> bool:
         """Whether NumPy work of about this length gains from being cut into several items."""
 
-    def usage(self) -> list[dict[str, object]]:
-        """What each worker has done so far, as JSON values; empty without workers."""
+    def usage(self) -> list[WorkerUsage]:
+        """What each worker has done so far; empty without workers."""
 
     def close(self) -> None:
         """Cancel what is running, make current and later `map` calls raise, and free all."""

@@ -7,7 +7,7 @@ from queue import SimpleQueue
 from types import TracebackType
 from typing import Generic, Self
 
-from em_coordinator.executors.base import Item, Result
+from em_coordinator.executors.base import Item, Result, WorkerUsage
 from em_coordinator.executors.blas import single_threaded_blas
 from em_shared.machine import usable_cores
 from em_shared.steps.cancellation import cancellable, check_wanted
@@ -79,7 +79,7 @@ class ThreadExecutor:
     def shares_well(self, seconds: float) -> bool:
         return self.slots > 1 and seconds > _SHARED_SECONDS
 
-    def usage(self) -> list[dict[str, object]]:
+    def usage(self) -> list[WorkerUsage]:
         return []
 
     def close(self) -> None:

@@ -3,73 +3,79 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
-from em_coordinator.data.rows import Rows, as_rows
-from em_coordinator.fitting.options import Split
-from em_shared.block import Block
+from em_coordinator.data.rows import Rows
+from em_coordinator.fitting.settings import Split
+from em_shared.block import Block, Piece
 from em_shared.errors import InputError
-from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK
+from em_shared.messages import Message
+from em_shared.mixture import Shape
 
 _LEAST_BLOCK_SECONDS = 4e-4  # a block costs some 20 µs of Python
 _ENOUGH_BLOCKS = 64
 _LARGEST_BLOCK_BYTES = 16 << 20
 _LONGEST_BLOCK_SECONDS = 0.25  # so that an interrupt or a lost worker wastes little
 _VECTOR_ROWS = 16
-_BATCH_BYTES = 32 << 20
+_RUN_BYTES = 32 << 20
 
 
-@dataclass(frozen=True)
-class Shape:
-    g: int
-    p: int
-    q: int
-
-    @property
-    def sampled(self) -> bool:
-        return self.q > MAX_EXACT_SKEW_RANK
-
-    @property
-    def row_seconds(self) -> float:
-        """A rough cost of the E-step for one row. It only sizes the work."""
-        integral = 400 * self.q + 12 * self.q**2 if self.sampled else (0, 10, 100, 300)[self.q]
-        return self.g * (4 + 0.03 * (self.p + self.q) ** 2 + integral) * 1e-9
-
-    @property
-    def m_step_seconds(self) -> float:
-        """The same for the arithmetic of an M-step."""
-        return self.g * (self.p + self.q) ** 3 * 5e-10
+def row_seconds(shape: Shape) -> float:
+    """A rough cost of the E-step for one row. It only sizes the work."""
+    g, p, q = shape
+    integral = 400 * q + 12 * q**2 if shape.sampled else (0, 10, 100, 300)[q]
+    return g * (4 + 0.03 * (p + q) ** 2 + integral) * 1e-9
 
 
-def cut(
-    data: Block | Rows, shape: Shape, m: int | None = None, split: Split = Split.ROWS
-) -> list[Block]:
-    """Blocks of rows. Split by component, each of them makes g of the paper's m blocks."""
-    rows = as_rows(data)
+def m_step_seconds(shape: Shape) -> float:
+    """The same for the arithmetic of an M-step."""
+    return shape.g * (shape.p + shape.q) ** 3 * 5e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """The rows as the E-step takes them."""
+
+    all: Sequence[Block]
+    total_weight: float
+    by_component: bool  # each block then makes g of the paper's m
+
+    @staticmethod
+    def of(rows: Rows, shape: Shape, m: int | None = None, split: Split = Split.ROWS) -> "Blocks":
+        n = rows.facts.n
+        # More blocks than rows can only be had by splitting the components too.
+        by_component = split is Split.COMPONENTS or (m is not None and m > n)
+        if m is None:
+            return Blocks(cut(rows, shape), rows.facts.total_weight, by_component)
+        if m > shape.g * n:
+            text = (
+                "{blocks} is {}, but {} rows and {} components make at most {}. "
+                "Give a smaller number."
+            )
+            raise InputError(Message(text, m, n, shape.g, shape.g * n))
+        count = math.ceil(m / shape.g) if by_component else m
+        edges = [i * n // count for i in range(count + 1)]
+        return Blocks(rows.blocks(edges, insist=True), rows.facts.total_weight, by_component)
+
+    @cached_property
+    def pieces(self) -> list[Piece]:
+        return [*map(Piece, self.all)]
+
+
+def cut(rows: Rows, shape: Shape) -> Sequence[Block]:
+    """Blocks of the size that suits the work."""
     n = rows.facts.n
-    if m is None:
-        return list(rows.blocks([*range(0, n, _default_rows(n, shape)), n], insist=False))
-    if m > shape.g * n:
-        raise InputError(
-            f"--blocks is {m}, but {n} rows and {shape.g} components make at most {shape.g * n}. "
-            "Give a smaller number."
-        )
-    count = math.ceil(m / shape.g) if by_component(n, m, split) else m
-    return list(rows.blocks([i * n // count for i in range(count + 1)], insist=True))
+    return rows.blocks([*range(0, n, _default_rows(n, shape)), n], insist=False)
 
 
-def batches(blocks: Sequence[Block], g: int, slots: int) -> Iterator[Sequence[Block]]:
+def runs_of(blocks: Sequence[Block], g: int, slots: int) -> Iterator[Sequence[Block]]:
     """Runs of blocks that keep all slots busy, and whose scores can be held at once."""
-    size = max(2 * slots, _BATCH_BYTES // (8 * g * max(map(len, blocks))))
+    size = max(2 * slots, _RUN_BYTES // (8 * g * max(map(len, blocks))))
     return (blocks[first : first + size] for first in range(0, len(blocks), size))
 
 
-def by_component(n: int, m: int | None, split: Split) -> bool:
-    """More blocks than rows can only be had by splitting the components too."""
-    return split is Split.COMPONENTS or (m is not None and m > n)
-
-
 def _default_rows(n: int, shape: Shape) -> int:
-    seconds = n * shape.row_seconds
+    seconds = n * row_seconds(shape)
     count = max(
         min(seconds / _LEAST_BLOCK_SECONDS, _ENOUGH_BLOCKS),
         seconds / _LONGEST_BLOCK_SECONDS,

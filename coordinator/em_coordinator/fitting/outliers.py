@@ -7,14 +7,16 @@ with holes is compared with draws that have the same holes.
 
 import numpy as np
 
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.blocks import Shape, cut
+from em_coordinator.fitting.blocks import cut
 from em_coordinator.fitting.scoring import Scored, normalised
 from em_shared.arrays import Array, Integers
-from em_shared.block import Block
+from em_shared.block import Block, Piece
+from em_shared.distribution import draw
+from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.sampling import draw
-from em_shared.steps.jobs import Lattice, Piece, Score
+from em_shared.steps.jobs import Score
 
 _DRAWS = 40_000
 _COSTLY_DRAWS = 8_000  # where each needs a sampled integral
@@ -44,11 +46,10 @@ class OutlierScorer:
         """The sorted log-densities of draws from the law of these columns."""
         if (name := columns.tobytes()) not in self._references:
             law = self._mixture.marginal(columns)
-            shape = Shape(law.g, law.p, law.q)
-            whole = _COSTLY_DRAWS if shape.sampled else _DRAWS
+            whole = _COSTLY_DRAWS if law.shape.sampled else _DRAWS
             size = whole if law.p == self._mixture.p else _PATTERN_DRAWS
             rows = np.clip(draw(law, size, np.random.default_rng(0))[0], -1e150, 1e150)
-            blocks = cut(Block(rows), shape)
+            blocks = cut(HeldRows(Block(rows)), law.shape)
             scores = self._executor.map(Score(law, Lattice(_POINTS)), [*map(Piece, blocks)])
             densities = [each.log_density for each in map(normalised, blocks, scores)]
             self._references[name] = np.sort(np.concatenate(densities))

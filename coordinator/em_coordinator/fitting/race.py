@@ -1,4 +1,4 @@
-"""The race of starts (the paper's Algorithm 1), which keeps the largest ℓ.
+"""The paper's Algorithm 1: a race of starts. It keeps the largest ℓ, not the smallest.
 
 A short burn-in tells bad starts from good ones, but not good ones from each other. So unless the
 user sets the burn-in, the leaders run on in a final.
@@ -8,12 +8,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.blocks import Shape
-from em_coordinator.fitting.options import FitOptions
+from em_coordinator.fitting.blocks import row_seconds
+from em_coordinator.fitting.settings import ModelSpec, Settings
+from em_coordinator.fitting.starts import Contained
+from em_coordinator.fitting.stopping import FIRST_POINTS
 from em_shared.arrays import Array
 from em_shared.block import Block
 from em_shared.errors import NoFitError
-from em_shared.steps.jobs import Entrant, Finish, Lattice, Start
+from em_shared.integral import Lattice
+from em_shared.mixture import Shape
+from em_shared.steps.burn_in import BurnIn, Finish, Start
 
 _BURN_IN = 15
 # Without skewness a start settles within some dozens of iterations, and the best may bloom late.
@@ -33,36 +37,34 @@ _SINGLE_COMPONENT_STARTS = 6
 
 def run_race(
     executor: Executor,
-    sample: Block,
-    shape: Shape,
-    options: FitOptions,
+    block: Block,
+    spec: ModelSpec,
+    settings: Settings,
     resolution: Array,
-    lattice: Lattice,
+    contained: Contained | None,
 ) -> list[Finish]:
-    """Every start's finish, in the order of their numbers."""
-    usual = _SAMPLED_BURN_IN if shape.sampled else _BURN_IN if shape.q else _SYMMETRIC_BURN_IN
-    burn_in = usual if options.burn_in is None else options.burn_in
-    job = Start(
-        sample,
-        options.constraints,
-        shape.g,
-        shape.q,
-        options.held_nu,
-        resolution,
-        burn_in,
-        options.accelerate,
-        lattice,
-    )
-    starts = options.starts or _default_starts(sample, shape)
-    entrants = [Entrant(number) for number in range(starts)]
-    entrants += [Entrant(starts + i, each.nudged) for i, each in enumerate(options.contained)]
-    finishes = executor.map(job, entrants)
-    if options.burn_in is None and not shape.sampled and (finalists := _finalists(finishes)):
-        entrants = [Entrant(number, finishes[number].mixture) for number in finalists]
-        final = executor.map(replace(job, burn_in=_FINAL_BURN_IN), entrants)
-        for number, finish in zip(finalists, final, strict=True):
+    """Each start computes its partition, its first parameters and its burn-in, concurrently."""
+    job = _burn_in_job(block, spec, settings, resolution)
+    starts = [*map(Start, range(settings.starts or _default_starts(block, spec.shape)))]
+    if contained is not None:
+        starts.append(Start(len(starts), contained.nudged))
+    finishes = executor.map(job, starts)
+    if settings.burn_in is None and not spec.shape.sampled and (numbers := _finalists(finishes)):
+        finalists = [Start(number, finishes[number].mixture) for number in numbers]
+        final = executor.map(replace(job, iterations=_FINAL_BURN_IN), finalists)
+        for number, finish in zip(numbers, final, strict=True):
             finishes[number] = finish
     return finishes
+
+
+def _burn_in_job(block: Block, spec: ModelSpec, settings: Settings, resolution: Array) -> BurnIn:
+    g, _, q = spec.shape
+    usual = _SAMPLED_BURN_IN if spec.shape.sampled else _BURN_IN if q else _SYMMETRIC_BURN_IN
+    iterations = usual if settings.burn_in is None else settings.burn_in
+    lattice = Lattice(settings.points or FIRST_POINTS, settings.seed)
+    return BurnIn(
+        block, spec.constraints, g, q, spec.nu, resolution, iterations, settings.accelerate, lattice
+    )
 
 
 def _finalists(finishes: Sequence[Finish]) -> list[int]:
@@ -96,9 +98,9 @@ def ranking(finishes: Sequence[Finish]) -> list[int]:
     return [number for _, _, number in sorted(keys)]
 
 
-def _default_starts(sample: Block, shape: Shape) -> int:
+def _default_starts(block: Block, shape: Shape) -> int:
     if shape.g == 1:  # There is one partition, and only the skew directions can differ.
         return _SINGLE_COMPONENT_STARTS if shape.q else 1
-    overhead = _PASS_OVERHEAD_SECONDS * (1 + len(sample.patterns or ()))
-    affordable = _RACE_SECONDS / (_BURN_IN * (len(sample) * shape.row_seconds + overhead))
+    overhead = _PASS_OVERHEAD_SECONDS * (1 + len(block.patterns or ()))
+    affordable = _RACE_SECONDS / (_BURN_IN * (len(block) * row_seconds(shape) + overhead))
     return min(max(int(affordable), _LEAST_STARTS), _MOST_STARTS)

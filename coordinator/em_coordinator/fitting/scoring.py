@@ -7,13 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from em_coordinator.data.rows import Facts, Rows, as_rows
+from em_coordinator.data.rows import Facts, Rows
 from em_coordinator.executors.base import Executor, Reducing
-from em_coordinator.fitting.blocks import Shape, batches, cut
+from em_coordinator.fitting.blocks import cut, runs_of
 from em_shared.arrays import Array
-from em_shared.block import Block
+from em_shared.block import Block, Piece
+from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import Lattice, Piece, Score, Scores
+from em_shared.steps.jobs import Score
+from em_shared.sums import Scores
 
 # Standard errors for a sampled integral: of each row's log-density, and of their sum.
 _ROW_ERROR = 3e-4
@@ -46,10 +48,9 @@ def precise_score(mixture: Mixture, facts: Facts) -> Score:
     return Score(mixture, Lattice(), error)
 
 
-def score_rows(executor: Executor, mixture: Mixture, data: Block | Rows) -> Iterator[Scored]:
-    rows = as_rows(data)
+def score_rows(executor: Executor, mixture: Mixture, rows: Rows) -> Iterator[Scored]:
     job = precise_score(mixture, rows.facts)
-    for run in batches(_blocks(rows, mixture), mixture.g, executor.slots):
+    for run in runs_of(cut(rows, mixture.shape), mixture.g, executor.slots):
         yield from map(normalised, run, executor.map(job, [Piece(block) for block in run]))
 
 
@@ -60,7 +61,7 @@ def evaluate(
     facts, kept = data.facts, None
     if isinstance(executor, Reducing):
         job = partial(_piece_totals, precise_score(mixture, facts))
-        totals = executor.reduce(job, [*map(Piece, _blocks(data, mixture))], _added)
+        totals = executor.reduce(job, [*map(Piece, cut(data, mixture.shape))], _added)
     else:
         stream = score_rows(executor, mixture, data)
         kept = tuple(stream) if facts.n * mixture.g <= _KEPT_POSTERIORS else None
@@ -69,10 +70,6 @@ def evaluate(
     sampled = mixture.q >= len(_QUADRATURE_ERROR)
     error = math.sqrt(variance) if sampled else facts.total_weight * _QUADRATURE_ERROR[mixture.q]
     return Evaluation(likelihood, error, loss), kept
-
-
-def _blocks(data: Rows, mixture: Mixture) -> list[Block]:
-    return cut(data, Shape(mixture.g, mixture.p, mixture.q))
 
 
 def _piece_totals(job: Score, piece: Piece) -> Array:

@@ -1,118 +1,181 @@
-"""A set of models to choose from, and what came of them."""
+"""The way in to fitting: fit each candidate of the settings, one or many, and choose the best."""
 
+import itertools
 import math
-import re
-from dataclasses import dataclass, replace
-from enum import StrEnum
+import threading
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from dataclasses import replace
+from typing import Protocol
 
-from em_coordinator.fitting.options import FitOptions
-from em_coordinator.fitting.result import Fit
-from em_shared.errors import InputError
-from em_shared.families import Covariance, Family, Skew
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.fittable import FittableCheck
+from em_coordinator.data.subsets import weighty
+from em_coordinator.executors.base import Executor
+from em_coordinator.fitting.fit import Fitter, Journal, Progress, Watcher
+from em_coordinator.fitting.result import Candidate, Fit, Interrupted, SearchResult
+from em_coordinator.fitting.settings import ModelSpec, Settings
+from em_coordinator.fitting.starts import Contained, contains, given_start
+from em_coordinator.fitting.subsets import Subsets
+from em_shared.errors import InputError, NoFitError
+from em_shared.families import Parameter
+from em_shared.steps.em import StopReason
+
+_CONCURRENT_CANDIDATES = 8  # more only compete for the GIL
 
 
-class Criterion(StrEnum):
-    BIC = "bic"
-    ICL = "icl"
-    AIC = "aic"
+class Journals(Protocol):
+    """Where each candidate's journal is kept, so that a search can be resumed."""
 
-    def of(self, fit: Fit) -> float:
-        """Smaller is better. An interrupted fit has no ICL, and its BIC stands in."""
-        value = {Criterion.BIC: fit.bic, Criterion.ICL: fit.icl, Criterion.AIC: fit.aic}[self]
-        return fit.bic if math.isnan(value) else value
+    def begin(self, dataset: Dataset, settings: Settings) -> None: ...
+
+    def get(self, name: str) -> Journal | None: ...
+
+    def put(self, name: str, journal: Journal) -> None: ...
 
 
-@dataclass(frozen=True, eq=False)
-class Search:
-    """Every combination of the lists. One of each is a plain fit."""
+def run_search(
+    dataset: Dataset,
+    settings: Settings,
+    executor: Executor,
+    watch: Watcher | None = None,
+    journals: Journals | None = None,
+) -> SearchResult:
+    """`watch` may be called from several threads.
 
-    base: FitOptions  # all but g, the family and the form of sigma
-    components: tuple[int, ...]  # empty: upward from base.g while the criterion improves
-    families: tuple[Family, ...]
-    covariances: tuple[Covariance, ...]
-    criterion: Criterion = Criterion.BIC
+    Raises InputError if the rows cannot be fitted, NoFitError if no candidate has a fit, and
+    Interrupted in place of KeyboardInterrupt.
+    """
+    settings.check_start()
+    if journals is not None:
+        journals.begin(dataset, settings)
+    has_weightless = bool(dataset.rows.facts.n_weightless)
+    counted = dataset.subset(weighty) if has_weightless else dataset
+    keeps_scores = settings.is_single and not has_weightless
+    return _Search(counted, settings, executor, watch, journals, keeps_scores).run()
 
-    def __post_init__(self) -> None:
-        if self.base.init is not None and not self.is_single:
-            raise InputError(
-                "--init gives the start of one model. Give one -g, --family and --covariance."
+
+class _Search:
+    def __init__(
+        self,
+        dataset: Dataset,
+        settings: Settings,
+        executor: Executor,
+        watch: Watcher | None,
+        journals: Journals | None,
+        keeps_scores: bool,
+    ) -> None:
+        self._dataset, self._settings, self._executor = dataset, settings, executor
+        self._watch, self._journals, self._keeps_scores = watch, journals, keeps_scores
+        self._subsets = Subsets(dataset.rows)
+        self._check_fittable = FittableCheck(dataset.rows, dataset.columns)
+        self._cancelled = threading.Event()
+        self._planned: list[ModelSpec] = []
+        self._fitters: dict[ModelSpec, Fitter] = {}
+        self._done: dict[ModelSpec, Candidate] = {}
+        self._refusals: list[InputError] = []
+
+    def run(self) -> SearchResult:
+        settings = self._settings
+        try:
+            if settings.components:
+                self._fit_all([spec for g in settings.components for spec in self._specs(g)])
+            else:
+                self._search_upward()
+        except KeyboardInterrupt:
+            raise Interrupted(SearchResult.of(self._so_far(), settings.criterion)) from None
+        finally:
+            self._cancelled.set()
+        candidates = [self._done[spec] for spec in self._planned]
+        if (result := SearchResult.of(candidates, settings.criterion)) is not None:
+            return result
+        if len(self._refusals) == len(candidates):
+            raise self._refusals[0]
+        raise NoFitError(candidates[0].failure)
+
+    def _specs(self, g: int) -> list[ModelSpec]:
+        return self._settings.specs(g, len(self._dataset.columns))
+
+    def _search_upward(self) -> None:
+        record = math.inf
+        for g in itertools.count(self._settings.upward_from):
+            self._fit_all(specs := self._specs(g))
+            values = (fit.criterion(self._settings.criterion) for fit in self._sound_fits(specs))
+            if (value := min(values, default=math.inf)) >= record:
+                return
+            record = value
+
+    def _fit_all(self, specs: list[ModelSpec]) -> None:
+        self._planned += specs
+        if len(specs) == 1:
+            self._fit(specs[0], [])
+            return
+        simpler = {rich: [each for each in specs if contains(rich, each)] for rich in specs}
+        futures: dict[ModelSpec, Future[None]] = {}
+        pool = ThreadPoolExecutor(min(self._executor.slots, _CONCURRENT_CANDIDATES), "em-candidate")
+
+        def fit_in_turn(spec: ModelSpec) -> None:
+            for other in simpler[spec]:
+                futures[other].result()
+            self._fit(spec, simpler[spec])
+
+        try:
+            # Each is submitted after all that it contains, so no thread waits for a queued one.
+            for spec in sorted(simpler, key=lambda each: len(simpler[each])):
+                futures[spec] = pool.submit(fit_in_turn, spec)
+            for future in futures.values():
+                future.result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _fit(self, spec: ModelSpec, simpler: list[ModelSpec]) -> None:
+        settings = self._settings
+
+        def watch(progress: Progress) -> None:
+            if self._cancelled.is_set():
+                raise CancelledError
+            if self._journals is not None:
+                self._journals.put(spec.name, self._fitters[spec].journal)
+            if self._watch is not None:
+                name = "" if settings.is_single else spec.name
+                self._watch(replace(progress, candidate=name))
+
+        try:
+            is_held = Parameter.SIGMA in settings.fixed
+            if settings.init is None or (settings.max_iter and not is_held):
+                self._check_fittable(spec.shape.g, not spec.constraints.form.is_diagonal)
+            # A fit that ends above the best of the simpler ones ends above them all.
+            fits = sorted(self._sound_fits(simpler), key=lambda fit: fit.log_likelihood)
+            self._fitters[spec] = Fitter(
+                self._subsets,
+                spec,
+                settings,
+                self._executor,
+                given=given_start(self._dataset.partition, spec, settings),
+                contained=Contained.of(fits[-1], spec) if fits else None,
+                watch=watch,
+                journal=None if self._journals is None else self._journals.get(spec.name),
             )
-        for g in self.components:
-            self.at(g)
+            fit = self._fitters[spec].fit()
+            self._done[spec] = _candidate(
+                spec, fit if self._keeps_scores else replace(fit, scored=None)
+            )
+        except (InputError, NoFitError) as error:
+            if isinstance(error, InputError):
+                self._refusals.append(error)
+            self._done[spec] = _candidate(spec, None, error.message)
 
-    @staticmethod
-    def single(options: FitOptions) -> "Search":
-        return Search(options, (options.g,), (options.family,), (options.covariance,))
+    def _sound_fits(self, specs: list[ModelSpec]) -> list[Fit]:
+        candidates = map(self._done.__getitem__, specs)
+        return [each.fit for each in candidates if each.fit and not each.failure]
 
-    @property
-    def is_single(self) -> bool:
-        return len(self.components) == len(self.families) == len(self.covariances) == 1
-
-    def at(self, g: int) -> list[FitOptions]:
-        """The candidates with g components. -q and --nu apply to the families that take them."""
-        takes_q = [family.skew is Skew.FREE for family in self.families]
-        takes_nu = [family.nu is None for family in self.families]
+    def _so_far(self) -> list[Candidate]:
         return [
-            replace(
-                self.base,
-                g=g,
-                family=family,
-                covariance=covariance,
-                q=self.base.q if has_q or not any(takes_q) else None,
-                nu=self.base.nu if has_nu or not any(takes_nu) else None,
-            )
-            for family, has_q, has_nu in zip(self.families, takes_q, takes_nu, strict=True)
-            for covariance in self.covariances
+            self._done.get(spec) or _candidate(spec, fitter.so_far())
+            for spec, fitter in list(self._fitters.items())
         ]
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    g: int
-    family: Family
-    covariance: Covariance
-    fit: Fit | None
-    failure: str  # why it cannot win; empty if it can
-
-    @property
-    def name(self) -> str:
-        return candidate_name(self.g, self.family, self.covariance)
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    candidates: tuple[Candidate, ...]
-    criterion: Criterion
-    chosen: int  # the index of a candidate that has a fit
-
-    @property
-    def best(self) -> Fit:
-        fit = self.candidates[self.chosen].fit
-        assert fit is not None
-        return fit
-
-
-class Interrupted(KeyboardInterrupt):
-    """A KeyboardInterrupt that carries the best models so far, if there are any."""
-
-    def __init__(self, selection: Selection | None) -> None:
-        super().__init__()
-        self.selection = selection
-
-
-def candidate_name(g: int, family: Family, covariance: Covariance) -> str:
-    return f"g{g}-{family.name}-{covariance}"
-
-
-def parse_components(text: str) -> tuple[int, ...]:
-    """A number, a range such as 1-6, or a list of them."""
-    found: set[int] = set()
-    for item in text.split(","):
-        match = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:[-–:]\s*([0-9]{1,4})\s*)?", item)
-        if match is None or not 1 <= int(match[1]) <= int(match[2] or match[1]):
-            raise InputError(
-                f"-g is {text!r}. Give a number from 1 to 9999, a rising range such as 1-6, "
-                "or a list such as 2,4."
-            )
-        found.update(range(int(match[1]), int(match[2] or match[1]) + 1))
-    return tuple(sorted(found))
+def _candidate(spec: ModelSpec, fit: Fit | None, failure: str = "interrupted") -> Candidate:
+    if fit is not None:
+        failure = fit.warnings[0] if fit.reason is StopReason.COLLAPSED else ""
+    return Candidate(spec.shape.g, spec.constraints.family, spec.constraints.form, fit, failure)

@@ -17,7 +17,7 @@ from em_coordinator.report.data_charts import (
 from em_coordinator.report.markup import Child, section, table, tag
 from em_coordinator.report.scene import Scene
 from em_coordinator.report.svg import legend, picture, swatch
-from em_coordinator.results.agreement import Agreement
+from em_coordinator.results.counts import Agreement
 
 _PAGE_WIDTH = 1040
 _PAIR_COLUMNS = 5

@@ -5,13 +5,15 @@ A marginal keeps the model's q, so it runs on the kernel that the fit has alread
 
 import numpy as np
 
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.blocks import Shape, cut
+from em_coordinator.fitting.blocks import cut
 from em_shared.arrays import Array
-from em_shared.block import Block
+from em_shared.block import Block, Piece
+from em_shared.distribution import draw
+from em_shared.integral import MAX_EXACT_SKEW_RANK, Lattice
 from em_shared.mixture import Mixture
-from em_shared.sampling import draw
-from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK, Lattice, Piece, Score
+from em_shared.steps.jobs import Score
 
 CONTOUR_SHARES = 0.5, 0.9
 _DRAWS = 1500  # they place a contour to about 1% of the component's mass
@@ -23,7 +25,7 @@ _CONTOUR_POINTS = 32
 def log_joint(executor: Executor, mixture: Mixture, rows: Array, points: int) -> Array:
     """(n, g) log(weight × density). `points` counts only where the integral is sampled."""
     block = Block(np.ascontiguousarray(np.clip(rows, -1e150, 1e150)))
-    pieces = [Piece(each) for each in cut(block, Shape(mixture.g, mixture.p, mixture.q))]
+    pieces = [Piece(each) for each in cut(HeldRows(block), mixture.shape)]
     scores = executor.map(Score(mixture, Lattice(points)), pieces)
     return np.concatenate([each.log_joint for each in scores])
 

@@ -8,12 +8,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from em_coordinator.model.record import CandidateRecord, Record
 from em_coordinator.report.chart import Chart
 from em_coordinator.report.data_sections import cluster_key
 from em_coordinator.report.markup import Child, number, section, table, tag
-from em_coordinator.report.moments import means
 from em_coordinator.report.record_charts import (
-    Record,
     candidates_chart,
     race_chart,
     trace_chart,
@@ -22,6 +21,7 @@ from em_coordinator.report.record_charts import (
 from em_coordinator.report.scene import Scene
 from em_coordinator.report.svg import legend, picture
 from em_shared.arrays import Array, diagonals
+from em_shared.distribution import means
 
 _MATRIX_CELLS = 40_000  # of all components: about 1 MB of the page
 _FLAT_TRACE = 0.002
@@ -76,38 +76,32 @@ def _form_for(spread: float) -> str:
 
 
 def candidates(record: Record) -> Element | None:
-    if not record.get("candidates"):
+    if not record.candidates:
         return None
 
-    def row(each: Record) -> list[Child]:
-        names = "log_likelihood", "bic", "icl", "aic"
-        # The figures of a collapsed fit look good and mean nothing.
-        figures = [number(None if each["failure"] else each[name], ",.1f") for name in names]
-        remarks = ["chosen"] * each["chosen"] + ["not converged"] * (not each["converged"])
-        note = f"Cannot win. {each['failure']}" if each["failure"] else ", ".join(remarks)
-        cells = [each["family"], each["covariance"], str(each["g"])]
-        cells += [number(each["n_parameters"], ","), *figures]
-        return [*(tag("b" if each["chosen"] else "span", c) for c in cells), tag("i", note)]
+    def row(each: CandidateRecord) -> list[Child]:
+        figures = [number(value, ",.1f") for value in each.figures]
+        remarks = ["chosen"] * each.chosen + ["not converged"] * (not each.converged)
+        note = f"Cannot win. {each.failure}" if each.failure else ", ".join(remarks)
+        cells = [each.family, each.form.name, str(each.g)]
+        cells += [number(each.n_parameters, ","), *figures]
+        return [*(tag("b" if each.chosen else "span", c) for c in cells), tag("i", note)]
 
     heads = ["Family", "Σ", "Clusters", "Parameters", "Log-likelihood", "BIC", "ICL", "AIC", ""]
     return section(
         "candidates",
         "The candidates",
         *_figure(candidates_chart(record), "The tick marks the model on this page.", 640, 320),
-        table(heads, map(row, record["candidates"])),
+        table(heads, map(row, record.candidates)),
     )
 
 
 def search(record: Record) -> Element | None:
     race = "Each start ran for a few iterations, on a sample if the data is large."
-    trace = (
-        "The best start then climbed on all rows."
-        if record.get("race")
-        else "From the given start."
-    )
-    if (values := record.get("trace")) and max(values) - min(values) < _FLAT_TRACE:
+    trace = "The best start then climbed on all rows." if record.race else "From the given start."
+    if (values := record.trace) and max(values) - min(values) < _FLAT_TRACE:
         trace += " It began at the top, so the line is flat."
-    elif record.get("trace_error"):
+    elif record.trace_error:
         trace += " Small dips and steps are the noise of the sampled integral."
     figures = _figure(race_chart(record), race, 500, 280)
     figures += _figure(trace_chart(record), trace, 500, 280)
@@ -117,17 +111,20 @@ def search(record: Record) -> Element | None:
 
 
 def timing(record: Record) -> Element | None:
-    if not (seconds := record.get("seconds")):
+    if not (seconds := record.seconds):
         return None
     stages = [_STAGES.get(stage, stage) for stage in seconds]
     times = [f"{value:,.2f}" for value in (*seconds.values(), sum(seconds.values()))]
     parts = [table(["Stage", *stages, "Total"], [["Seconds", *times]])]
-    if workers := record.get("workers"):
+    if workers := record.workers:
         caption = "How the workers shared the work."
         parts += _figure(workers_chart(record), caption, 640, 60 + 26 * len(workers))
-        keys = "threads", "calls", "failures"
         rows = (
-            [w["address"], number(w["seconds"], ",.2f"), *(number(w.get(k), ",") for k in keys)]
+            [
+                w["address"],
+                number(w["seconds"], ",.2f"),
+                *(number(n, ",") for n in (w.get("threads"), w.get("calls"), w.get("failures"))),
+            ]
             for w in workers
         )
         parts.append(table(["Worker", "Seconds", "Threads", "Calls", "Failures"], rows))

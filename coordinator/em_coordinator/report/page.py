@@ -5,11 +5,12 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
 from em_coordinator.report import data_sections, model_sections
-from em_coordinator.report.findings import counted, findings
+from em_coordinator.report.findings import findings
 from em_coordinator.report.markup import Child, number, table, tag
 from em_coordinator.report.scene import Scene
-from em_coordinator.results.assignments import Tally
 from em_coordinator.results.atomic import atomic_file
+from em_coordinator.results.counts import ClusterCounts
+from em_shared.messages import counted
 
 # Whatever the names in the data hold, the browser runs nothing and fetches nothing.
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -18,23 +19,23 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 def write_page(
     path: Path,
     scene: Scene,
-    tally: Tally,
+    counts: ClusterCounts,
     *,
     name: str,
     command: str,
     notes: Sequence[str] = (),
     pair_columns: Sequence[int] | None = None,
 ) -> None:
-    """`tally` counts all rows, of which the scene may hold only a sample. `name` is the data's."""
-    record, n_rows = scene.model.fit, int(tally.sizes.sum())
+    """`counts` counts all rows, of which the scene may hold only a sample. `name` is the data's."""
+    record, n_rows = scene.model.record, int(counts.sizes.sum())
     title = f"{counted(scene.model.mixture.g, 'cluster')} in {name}"
     sections = [
-        _lead(scene, tally, title, notes),
+        _lead(scene, counts, title, notes),
         data_sections.pairs(scene, n_rows, pair_columns),
         data_sections.marginals(scene, n_rows),
         data_sections.goodness(scene),
         model_sections.parameters(scene),
-        None if tally.agreement is None else data_sections.confusion(scene, tally.agreement),
+        None if counts.agreement is None else data_sections.confusion(scene, counts.agreement),
         model_sections.candidates(record),
         model_sections.search(record),
         model_sections.timing(record),
@@ -56,30 +57,30 @@ def write_page(
         staged.write_text(f"<!doctype html>\n{html}\n", encoding="utf-8", errors="replace")
 
 
-def _lead(scene: Scene, tally: Tally, title: str, notes: Sequence[str]) -> Element:
-    record, sentences = scene.model.fit, findings(scene.model)
-    if (agreement := tally.agreement) is not None:
+def _lead(scene: Scene, counts: ClusterCounts, title: str, notes: Sequence[str]) -> Element:
+    record, sentences = scene.model.record, findings(scene.model)
+    if (agreement := counts.agreement) is not None:
         known = int(agreement.table.sum())
         sentences.append(
             f"The clusters agree with the known classes in {known - agreement.misclassified:,} "
             f"of {counted(known, 'row')} ({agreement.misclassified:,} misclassified)."
         )
     parts = [tag("h1", title), tag("p", " ".join(sentences), class_="lead")]
-    if warnings := record.get("warnings"):
+    if warnings := record.warnings:
         items = tag("ul", *(tag("li", each) for each in warnings))
         gloss = " (a component is a cluster)" * any("component" in each for each in warnings)
         parts.append(tag("aside", tag("b", "Before you rely on it"), gloss, items, id="warnings"))
-    keys = (data_sections.cluster_key(scene, k) for k in range(len(tally.sizes)))
+    keys = (data_sections.cluster_key(scene, k) for k in range(len(counts.sizes)))
     heads: list[Child] = ["Cluster", *keys]
-    sizes = ["Rows", *(f"{size:,}" for size in tally.sizes)]
+    sizes = ["Rows", *(f"{size:,}" for size in counts.sizes)]
     shares = ["Share of the model", *(f"{w:.1%}" for w in scene.model.mixture.weights)]
     parts.append(table(heads, [sizes, shares]))
-    if "log_likelihood" in record:
-        error = record.get("log_likelihood_error", 0)
-        figures = [f"Log-likelihood {number(record['log_likelihood'], ',.2f')}"]
+    if record.log_likelihood is not None:
+        error = record.log_likelihood_error or 0
+        figures = [f"Log-likelihood {number(record.log_likelihood, ',.2f')}"]
         figures[0] += f" ± {error:.2f}" if error >= 0.005 else ""
-        figures += [f"{c.upper()} {number(record.get(c), ',.1f')}" for c in ("bic", "icl", "aic")]
-        figures.append(f"{number(record.get('n_parameters'), ',')} parameters")
+        figures += [f"{name} {number(value, ',.1f')}" for name, value in record.criteria.items()]
+        figures.append(f"{number(record.n_parameters, ',')} parameters")
         parts.append(tag("p", " · ".join(figures)))
     parts += [tag("p", note, class_="note") for note in notes]
     return tag("header", *parts, id="findings")

@@ -1,13 +1,11 @@
-"""Charts of how a model was found, from the "fit" entry of model.json.
+"""Charts of how a model was found, from its record.
 
 Each gives None when the record does not hold what it shows.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
+from em_coordinator.model.record import Record
 from em_coordinator.report.chart import (
     GREY,
     INK,
@@ -23,26 +21,22 @@ from em_coordinator.report.chart import (
     shortened,
 )
 
-Record = Mapping[str, Any]
-
 _TRACE_POINTS = 1000
 
 
 def candidates_chart(record: Record) -> Chart | None:
-    sound = [each for each in record.get("candidates", ()) if not each["failure"]]
-    if not sound:
+    sound = [each for each in (record.candidates or ()) if not each.failure]
+    if not sound or (criterion := record.criterion) is None:
         return None
-    criterion = record["criterion"]
-    # An interrupted fit has no ICL, and its BIC stands in, as it did in the choice.
-    values = np.array([each[criterion] or each["bic"] for each in sound])
-    kinds = np.array([f"{each['family']}, {each['covariance']} Σ" for each in sound])
-    g = np.array([each["g"] for each in sound], dtype=np.float64)
+    values = np.array([each.criterion(criterion) for each in sound])
+    kinds = np.array([f"{each.family}, {each.form} Σ" for each in sound])
+    g = np.array([each.g for each in sound], dtype=np.float64)
     names = list(dict.fromkeys(kinds.tolist()))
     marks: list[Mark] = []
     for i, name in enumerate(names):
         x, y = g[kinds == name], values[kinds == name]
         marks += [Line(x, y, colour_of(i)), Dots(x, y, colour_of(i), 7, 1, is_square(i), name)]
-    marks += [Badge(g[i], values[i], INK, "✓") for i, each in enumerate(sound) if each["chosen"]]
+    marks += [Badge(g[i], values[i], INK, "✓") for i, each in enumerate(sound) if each.chosen]
     return Chart(
         f"{criterion.upper()} of each candidate against its number of clusters",
         Axis("Clusters", g.min() - 0.4, g.max() + 0.4, whole=True),
@@ -52,14 +46,14 @@ def candidates_chart(record: Record) -> Chart | None:
 
 
 def race_chart(record: Record) -> Chart | None:
-    laps = [
-        (number, lap["log_likelihood"], "won" if lap["won"] else "out" if lap["failure"] else "ran")
-        for number, lap in enumerate(record.get("race", ()), 1)
-        if lap["log_likelihood"] is not None
+    starts = [
+        (number, start.log_likelihood, "won" if start.won else "out" if start.failure else "ran")
+        for number, start in enumerate((record.race or ()), 1)
+        if start.log_likelihood is not None
     ]
-    if not laps:
+    if not starts:
         return None
-    numbers, values, states = map(np.array, zip(*laps, strict=True))
+    numbers, values, states = map(np.array, zip(*starts, strict=True))
     looks = {
         "ran": (colour_of(0), 6, "Other starts"),
         "out": (GREY, 6, "Dropped out"),
@@ -67,7 +61,7 @@ def race_chart(record: Record) -> Chart | None:
     }
     return Chart(
         "The log-likelihood of each start at the end of the race",
-        Axis("Start", 0.3, len(record["race"]) + 0.7, whole=True),
+        Axis("Start", 0.3, len(record.race or ()) + 0.7, whole=True),
         _likelihood_axis(values.tolist()),
         [
             Dots(numbers[states == s], values[states == s], colour, size, 1, s == "out", label)
@@ -78,7 +72,7 @@ def race_chart(record: Record) -> Chart | None:
 
 
 def trace_chart(record: Record) -> Chart | None:
-    trace = np.array(record.get("trace", ()), dtype=np.float64)
+    trace = np.array((record.trace or ()), dtype=np.float64)
     if len(trace) < 2:
         return None
     # Most happens early, so a long trace is thinned towards its end.
@@ -92,7 +86,7 @@ def trace_chart(record: Record) -> Chart | None:
 
 
 def workers_chart(record: Record) -> Chart | None:
-    workers = record.get("workers")
+    workers = record.workers
     if not workers:
         return None
     seconds = np.array([each["seconds"] for each in workers])

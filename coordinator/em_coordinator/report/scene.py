@@ -7,12 +7,12 @@ import numpy as np
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import Scored, normalised
+from em_coordinator.model.model import Model
 from em_coordinator.report.chart import Axis, shortened
 from em_coordinator.report.densities import log_joint
-from em_coordinator.results.model_file import Model
 from em_shared.arrays import Array, Integers
 from em_shared.block import Block
-from em_shared.steps.jobs import Scores
+from em_shared.sums import Scores
 
 _COUNTED_CELLS = 1_000_000  # for histograms, which need no scores
 _SHOWN_ROWS = 5_000  # more dots than this only cover each other

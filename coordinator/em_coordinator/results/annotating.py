@@ -6,15 +6,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from em_coordinator.data.excerpt import Excerpt
-from em_coordinator.data.opened import Data, LocalData, RemoteData
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.excerpt import Excerpt, RemoteOrigin
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import Scored, normalised, precise_score, score_rows
 from em_shared.arrays import Array
+from em_shared.block import Piece
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import Piece, Score
+from em_shared.steps.jobs import Score
 
 Lines = TypeVar("Lines")
 # The scores are those of the excerpt. It must be picklable.
@@ -22,21 +23,22 @@ Annotator = Callable[[Excerpt, Scored, OutlierScorer], Lines]
 
 
 def annotated(
-    data: Data,
+    dataset: Dataset,
     mixture: Mixture,
     executor: Executor,
     annotate: Annotator[Lines],
     scored: Iterable[Scored] | None = None,
 ) -> Iterator[Lines]:
     """In the order of the source. `scored` spares scoring the rows again."""
-    if isinstance(data, RemoteData):
-        job = precise_score(mixture, data.rows.facts)
-        yield from data.each_excerpt(partial(_where_it_lies, job, annotate))
+    origin, rows = dataset.origin, dataset.rows
+    if isinstance(origin, RemoteOrigin):
+        job = precise_score(mixture, rows.facts)
+        yield from origin.each_excerpt(partial(_where_it_lies, job, annotate))
         return
-    assert isinstance(data, LocalData)
+    assert origin is not None
     outliers = OutlierScorer(executor, mixture)
-    for each in scored or score_rows(executor, mixture, data.rows):
-        for excerpt in data.excerpts(each.block):
+    for each in scored or score_rows(executor, mixture, rows):
+        for excerpt in origin.excerpts(each.block, rows.facts.n):
             first = excerpt.first_row - each.block.first_row
             run = slice(first, first + len(excerpt))
             part = Scored(excerpt, each.log_density[run], each.posterior[run], each.variance[run])

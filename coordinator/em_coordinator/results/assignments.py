@@ -1,52 +1,50 @@
-"""Writing the assignments, and tallying the clusters on the way."""
+"""Writing the assignments, and counting the clusters on the way."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.excerpt import Excerpt
-from em_coordinator.data.opened import Data
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import Scored
-from em_coordinator.results.agreement import Agreement, confusion
+from em_coordinator.model.model import Model
 from em_coordinator.results.annotating import annotated
-from em_coordinator.results.model_file import Model
+from em_coordinator.results.counts import ClusterCounts, counts_by_class
 from em_shared.arrays import Integers
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 
-@dataclass(frozen=True, eq=False)
-class Tally:
-    sizes: Integers  # (g,) rows assigned to each cluster
-    agreement: Agreement | None  # when the classes are known
-
-
 def save_assignments(
-    path: Path, data: Data, model: Model, executor: Executor, scored: Iterable[Scored] | None = None
-) -> tuple[Tally, float]:
+    path: Path,
+    dataset: Dataset,
+    model: Model,
+    executor: Executor,
+    scored: Iterable[Scored] | None = None,
+) -> tuple[ClusterCounts, float]:
     """One line for each source row. Also gives the sum of the rows' log-densities."""
     from em_coordinator.results.tables import write_tables
 
-    truth = data.dataset.truth
-    classes = 0 if truth is None else len(truth.names)
+    classes = len(dataset.truth or ())
     counts, total = np.zeros((1 + classes, model.mixture.g), np.int64), 0.0
     annotate = partial(_assigned, model.classes, classes)
 
     def tables() -> Iterator["pa.Table"]:
         nonlocal counts, total
-        for table, more, log_density in annotated(data, model.mixture, executor, annotate, scored):
+        for table, more, log_density in annotated(
+            dataset, model.mixture, executor, annotate, scored
+        ):
             counts, total = counts + more, total + log_density
             yield table
 
     write_tables(path, tables())
-    return Tally(counts[0], None if truth is None else Agreement(truth.names, counts[1:])), total
+    return ClusterCounts.of(counts, dataset.truth), total
 
 
 def _assigned(
@@ -56,7 +54,7 @@ def _assigned(
     scored: Scored,
     outliers: OutlierScorer,
 ) -> tuple["pa.Table", Integers, float]:
-    """The lines; the clusters' sizes above their counts by true class; the total log-density."""
+    """The lines, their counts, and their total log-density."""
     import pyarrow as pa
 
     from em_coordinator.results.tables import column, spread
@@ -80,8 +78,5 @@ def _assigned(
         while name in lines:
             name += "_data"
         lines[name] = texts
-
-    counts = np.bincount(clusters, minlength=g)[None]
-    if n_true_classes:
-        counts = np.vstack([counts, confusion(excerpt.codes["truth"], clusters, n_true_classes, g)])
+    counts = counts_by_class(n_true_classes, excerpt, scored)
     return pa.table(lines), counts, float(scored.log_density.sum())

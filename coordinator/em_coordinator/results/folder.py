@@ -2,13 +2,13 @@
 
 import csv
 import shutil
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 
-from em_coordinator.fitting.search import Selection
+from em_coordinator.model.file import to_json
+from em_coordinator.model.model import Model
+from em_coordinator.model.record_file import candidate_entries
 from em_coordinator.results.atomic import OutputFolder
-from em_coordinator.results.model_file import Model, to_json
 
 MODEL = "model.json"
 ASSIGNMENTS = "assignments.csv"
@@ -19,28 +19,24 @@ CANDIDATES = "candidates"
 EARLIER = "earlier"
 
 
-def stage_models(
-    folder: OutputFolder, selection: Selection, as_model: Callable[[Selection], Model]
-) -> Model:
+def stage_models(folder: OutputFolder, model: Model, candidates: Sequence[Model | None]) -> None:
     """Stage the chosen model and, after a search, the table and each candidate's model."""
-    chosen = as_model(selection)
-    folder.stage(MODEL).write_text(to_json(chosen), encoding="utf-8")
-    if records := chosen.fit.get("candidates"):
+    folder.stage(MODEL).write_text(to_json(model), encoding="utf-8")
+    if records := model.record.candidates:
+        lines = [*map(candidate_entries, records)]
         with folder.stage(TABLE).open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(records[0]), lineterminator="\n")
+            writer = csv.DictWriter(file, list(lines[0]), lineterminator="\n")
             writer.writeheader()
-            writer.writerows(records)
-        for each in selection.candidates:
-            if each.fit is not None:
-                alone = as_model(replace(selection, candidates=(each,), chosen=0))
-                staged = folder.stage(f"{CANDIDATES}/{each.name}.json")
-                staged.write_text(to_json(alone), encoding="utf-8")
-    return chosen
+            writer.writerows(lines)
+        for record, each in zip(records, candidates, strict=True):
+            if each is not None:
+                staged = folder.stage(f"{CANDIDATES}/{record.name}.json")
+                staged.write_text(to_json(each), encoding="utf-8")
 
 
 def remove_outdated(folder: Path, model: Model, assignments: str) -> None:
     """After a commit: the files of an earlier fit that this one has not replaced."""
-    current = {each["name"] for each in model.fit.get("candidates", ()) if each["bic"] is not None}
+    current = {each.name for each in model.record.candidates or () if each.bic is not None}
     outdated = [path for path in folder.glob(f"{CANDIDATES}/g*-*.json") if path.stem not in current]
     outdated += [
         folder / name for name in (ASSIGNMENTS, PARQUET_ASSIGNMENTS) if name != assignments

@@ -5,12 +5,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.excerpt import Excerpt
-from em_coordinator.data.opened import Data
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.scoring import Scored
+from em_coordinator.model.model import Model
 from em_coordinator.results.annotating import annotated
-from em_coordinator.results.model_file import Model
 from em_shared.mixture import Mixture
 
 if TYPE_CHECKING:
@@ -18,13 +18,17 @@ if TYPE_CHECKING:
 
 
 def save_imputed(
-    path: Path, data: Data, model: Model, executor: Executor, scored: Iterable[Scored] | None = None
+    path: Path,
+    dataset: Dataset,
+    model: Model,
+    executor: Executor,
+    scored: Iterable[Scored] | None = None,
 ) -> None:
     """One line for each source row. A row that was left out has empty cells."""
     from em_coordinator.results.tables import write_tables
 
     annotate = partial(_filled, model.mixture, model.columns)
-    write_tables(path, annotated(data, model.mixture, executor, annotate, scored))
+    write_tables(path, annotated(dataset, model.mixture, executor, annotate, scored))
 
 
 def _filled(

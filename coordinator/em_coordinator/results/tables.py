@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
-from em_coordinator.data.ahead import map_ahead
 from em_coordinator.data.excerpt import Excerpt
-from em_coordinator.data.files import PARQUET_SUFFIXES
-from em_coordinator.data.formats.foreign import FOREIGN
+from em_coordinator.reading.ahead import map_ahead
+from em_coordinator.reading.files import PARQUET_SUFFIXES
+from em_coordinator.reading.formats.foreign import FOREIGN
 from em_shared.errors import InputError
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}

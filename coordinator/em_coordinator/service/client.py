@@ -1,22 +1,29 @@
-"""`select`, run by a coordinator service."""
+"""A search, run by a coordinator service."""
 
 import queue
 import secrets
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import grpc
 
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.rows import held
 from em_coordinator.fitting.fit import Progress, Watcher
-from em_coordinator.fitting.search import Interrupted, Search, Selection
+from em_coordinator.fitting.result import Interrupted, SearchResult
+from em_coordinator.fitting.settings import Settings
 from em_coordinator.service.answer import Answer, AnswerReader
 from em_coordinator.service.upload import Order, chunk_requests, order_request
+from em_shared.arrays import Integers
 from em_shared.block import Block
 from em_shared.errors import InputError, UnavailableError
 from em_shared.logs import get_logger
+from em_shared.messages import Message, Setting
 from em_shared.wire import codec
 from em_shared.wire.addresses import COORDINATOR_PORT, Address
 from em_shared.wire.channels import call_metadata, close_channel, explain, open_channel
@@ -40,48 +47,62 @@ class _NotYetError(Exception):
     """The fit has not begun at this address, and a later try may do better."""
 
 
-def select_remotely(
-    address: str,
-    credentials: Credentials,
-    wait_seconds: float,
-    data: Block,
-    columns: Sequence[str],
-    search: Search,
-    watch: Watcher | None = None,
-) -> Selection:
-    """The same Selection as `select` gives, and the same errors.
+@dataclass(frozen=True)
+class Service:
+    """While it cannot be reached or its queue is full, a search waits for `wait_seconds`."""
 
-    `watch` gets the latest progress a few times a second, on the calling thread. While the service
-    cannot be reached or its queue is full, UnavailableError follows after `wait_seconds`.
-    """
-    name = Address.parse(address, COORDINATOR_PORT)
-    if not wait_seconds >= 0:
-        raise InputError(f"--wait is {wait_seconds}. Give a number of seconds from 0.")
-    order = Order(secrets.token_hex(4), tuple(columns), len(data), search)
-    deadline, warned = time.monotonic() + wait_seconds, False
-    try:
-        while True:
-            try:
-                return _try_each_address(name, credentials, order, data, watch)
-            except _NotYetError as reason:
-                if time.monotonic() >= deadline:
-                    raise UnavailableError(
-                        f"The coordinator {name} cannot be used. {reason}\nStart `em-coordinator "
-                        "serve` there, correct --coordinator, or allow more time with --wait."
-                    ) from None
-                if not warned:
-                    _log.warning(f"Waiting up to {wait_seconds:g} s for {name}. {reason}")
-                    warned = True
-            time.sleep(_RETRY_SECONDS)
-    except Interrupted:
-        raise
-    except KeyboardInterrupt:
-        raise Interrupted(None) from None
+    address: str
+    credentials: Credentials
+    wait_seconds: float
+
+    def search(
+        self, dataset: Dataset, settings: Settings, watch: Watcher | None = None
+    ) -> SearchResult:
+        """The result that `run_search` gives, and the same errors.
+
+        `watch` gets the latest progress a few times a second, on the calling thread.
+        """
+        name, seconds = Address.parse(self.address, COORDINATOR_PORT), self.wait_seconds
+        if not seconds >= 0:
+            raise InputError(Message("{wait} is {}. Give a number of seconds from 0.", seconds))
+        settings.specs(settings.least_g, len(dataset.columns))  # it refuses as a local fit would
+        order = Order(secrets.token_hex(4), dataset.columns, dataset.rows.facts.n, settings)
+        block = held(dataset.rows, Setting.COORDINATOR)
+        partition = dataset.partition
+        upload = _Upload(
+            order, block, None if partition is None else held(partition, Setting.COORDINATOR).labels
+        )
+        deadline, warned = time.monotonic() + seconds, False
+        try:
+            while True:
+                try:
+                    return _try_each_address(name, self.credentials, upload, watch)
+                except _NotYetError as reason:
+                    if time.monotonic() >= deadline:
+                        text = (
+                            "The coordinator {} cannot be used. {}\nStart `em-coordinator serve` "
+                            "there, correct {coordinator}, or allow more time with {wait}."
+                        )
+                        raise UnavailableError(Message(text, name, reason.args[0])) from None
+                    if not warned:
+                        _log.warning(f"Waiting up to {seconds:g} s for {name}. {reason}")
+                        warned = True
+                time.sleep(_RETRY_SECONDS)
+        except Interrupted:
+            raise
+        except KeyboardInterrupt:
+            raise Interrupted(None) from None
+
+
+class _Upload(NamedTuple):
+    order: Order
+    block: Block
+    init_labels: Integers | None
 
 
 def _try_each_address(
-    name: Address, credentials: Credentials, order: Order, data: Block, watch: Watcher | None
-) -> Selection:
+    name: Address, credentials: Credentials, upload: _Upload, watch: Watcher | None
+) -> SearchResult:
     try:
         addresses = name.resolve()
     except OSError as error:
@@ -90,7 +111,7 @@ def _try_each_address(
     for address in addresses:
         channel = open_channel(address, credentials, name.host, patient=True)
         try:
-            return _Exchange(name, order, data).run(channel, credentials, watch)
+            return _Exchange(name, upload).run(channel, credentials, watch)
         except _NotYetError as reason:
             reasons.append(str(reason))
         finally:
@@ -101,9 +122,9 @@ def _try_each_address(
 class _Exchange:
     """One call. A thread reads it, since Ctrl-C inside gRPC's iterator would leave that broken."""
 
-    def __init__(self, name: Address, order: Order, data: Block) -> None:
-        self._name, self._order, self._data = name, order, data
-        self._log = _log.bind(fit_id=order.fit_id)
+    def __init__(self, name: Address, upload: _Upload) -> None:
+        self._name, (self._order, self._data, self._init_labels) = name, upload
+        self._log = _log.bind(fit_id=self._order.fit_id)
         self._begun = False  # its turn has come
         self._fitting = False  # the service has all the rows
         self._stop = threading.Event()
@@ -112,7 +133,7 @@ class _Exchange:
 
     def run(
         self, channel: grpc.Channel, credentials: Credentials, watch: Watcher | None
-    ) -> Selection:
+    ) -> SearchResult:
         requests = self._requests(order_request(self._order))
         stub = coordinator_pb2_grpc.CoordinatorServiceStub(channel)
         call = stub.Fit(requests, metadata=call_metadata(credentials))
@@ -127,13 +148,13 @@ class _Exchange:
         answer = self._answer.result()
         if answer.error is not None:
             raise answer.error
-        if answer.interrupted or answer.selection is None:
-            raise Interrupted(answer.selection)
-        return answer.selection
+        if answer.interrupted or answer.result is None:
+            raise Interrupted(answer.result)
+        return answer.result
 
     def _requests(self, order: FitRequest) -> Iterator[FitRequest]:
         yield order
-        yield from chunk_requests(self._data, self._order.search.base.init_labels)
+        yield from chunk_requests(self._data, self._init_labels)
         self._stop.wait()
         yield FitRequest(interrupt=coordinator_pb2.Interrupt())
 
@@ -148,12 +169,12 @@ class _Exchange:
             if watch is not None:
                 watch(progress)
 
-    def _best_so_far(self) -> Selection | None:
+    def _best_so_far(self) -> SearchResult | None:
         self._stop.set()
         with suppress(KeyboardInterrupt):  # a second one ends the wait
             wait([self._answer], _INTERRUPT_SECONDS if self._fitting else 0)
         has_answer = self._answer.done() and self._answer.exception() is None
-        return self._answer.result().selection if has_answer else None
+        return self._answer.result().result if has_answer else None
 
     def _listen(self, responses: Iterator[FitResponse]) -> None:
         try:
@@ -170,7 +191,7 @@ class _Exchange:
         self._progress.put(None)
 
     def _read(self, responses: Iterator[FitResponse]) -> Answer:
-        reader, answer = AnswerReader(self._data, self._order.search.criterion), None
+        reader, answer = AnswerReader(self._data, self._order.settings.criterion), None
         # Reading to the end lets the service close the call as a success.
         for response in responses:
             if response.HasField("progress"):

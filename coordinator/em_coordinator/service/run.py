@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import closing
 
-from em_coordinator.executors.base import Executor, Item, Result
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.executors.base import Executor, Item, Result, WorkerUsage
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.fit import Progress
-from em_coordinator.fitting.search import Interrupted, Search
-from em_coordinator.fitting.selection import select
+from em_coordinator.fitting.result import Interrupted
+from em_coordinator.fitting.search import run_search
+from em_coordinator.fitting.settings import Settings
 from em_coordinator.service.answer import Answer
-from em_shared.block import Block
 from em_shared.errors import EmError, InputError
 from em_shared.steps.jobs import Job
 from em_shared.wire.limits import MAX_CANDIDATES
@@ -31,16 +32,16 @@ class Run:
         self._candidates: set[str] = set()
         self._lock = threading.Lock()
 
-    def fit(self, data: Block, columns: Sequence[str], search: Search) -> Answer:
+    def fit(self, dataset: Dataset, settings: Settings) -> Answer:
         try:
             executor = _Governed(self._open_executor(), self._budget)
             with closing(executor) as self._executor, computable():
-                return Answer(select(data, columns, search, self._executor, self._watch))
+                return Answer(run_search(dataset, settings, self._executor, self._watch))
         except Interrupted as stop:
-            return Answer(stop.selection, interrupted=True)
+            return Answer(stop.result, interrupted=True)
         except EmError as error:
             # Its traceback would keep the rows in a cycle, until the next garbage collection.
-            return Answer(error=type(error)(str(error)))
+            return Answer(error=type(error)(error.message))
 
     def interrupt(self) -> None:
         """Make `fit` return soon, as after Ctrl-C."""
@@ -101,7 +102,7 @@ class _Governed:
     def shares_well(self, seconds: float) -> bool:
         return self._executor.shares_well(seconds)
 
-    def usage(self) -> list[dict[str, object]]:
+    def usage(self) -> list[WorkerUsage]:
         return self._executor.usage()
 
     def close(self) -> None:

@@ -85,10 +85,10 @@ class CoordinatorService:
                 yield FitResponse(place=(told := place))
 
     def _run(self, order: Order, call: "_Call") -> Generator[FitResponse, None, Answer]:
-        data, search = read_rows(order, call.promptly())
+        dataset = read_rows(order, call.promptly())
         run = Run(partial(self._open_executor, order.fit_id), self._budget)
         request = call.next_request()
-        fitting = call.threads.submit(run.fit, data, order.columns, search)
+        fitting = call.threads.submit(run.fit, dataset, order.settings)
         with _ending(run, fitting):
             while True:
                 ended = wait([fitting], _BEAT_SECONDS).done

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from em_coordinator.fitting.search import Search
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.rows import HeldRows
+from em_coordinator.fitting.settings import Criterion, Settings, Split, Stop
 from em_shared.arrays import Integers
 from em_shared.block import Block
 from em_shared.errors import DegenerateError, InputError
 from em_shared.families import FAMILIES
+from em_shared.forms import FULL
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import MAX_SKEW_RANK
 from em_shared.wire import codec, limits
 from em_shared.wire.memory import Work, em_bytes, sums_bytes
 from em_shared.wire.rpcs import PROTOCOL, check_header
@@ -30,28 +32,58 @@ class Order:
     fit_id: str
     columns: tuple[str, ...]
     n_rows: int
-    search: Search
+    settings: Settings
 
     def least_work(self) -> Work:
         """What the largest listed model takes, whatever its rows turn out to be."""
-        search, base, p = self.search, self.search.base, len(self.columns)
-        g = max(search.components, default=base.g)
-        ranks = (family.skew_rank(p, base.q) for family in search.families)
-        shape = g, p, max((q for q in ranks if q <= MAX_SKEW_RANK), default=0)  # others never run
-        candidates = max(1, len(search.components)) * len(search.families) * len(search.covariances)
-        results = max(candidates, base.starts or 1, base.blocks or 1) * sums_bytes(*shape)
-        iterations = base.max_iter if base.accelerate else 0
+        settings, p = self.settings, len(self.columns)
+        specs = settings.specs(max(settings.components, default=settings.upward_from), p)
+        shape, candidates = (
+            max(s.shape for s in specs),
+            len(specs) * max(1, len(settings.components)),
+        )
+        results = max(candidates, settings.starts or 1, settings.blocks or 1) * sums_bytes(*shape)
+        iterations = settings.max_iter if settings.accelerate else 0
         return Work(8 * self.n_rows * p, results, em_bytes(shape, iterations))
 
 
+# The fields of the message FitOptions, with the attributes of Settings that they carry.
+_OPTIONS = (
+    ("q", "q", codec.INT.optional),
+    ("fixed", "fixed", codec.PARAMETERS),
+    ("nu", "nu", codec.FLOAT.optional),
+    ("init", "init", codec.MIXTURE.optional),
+    ("starts", "starts", codec.INT.optional),
+    ("burn_in", "burn_in", codec.INT.optional),
+    ("seed", "seed", codec.INT),
+    ("max_iter", "max_iter", codec.INT),
+    ("tol", "tol", codec.FLOAT),
+    ("stop", "stop", codec.choice(Stop)),
+    ("accelerate", "accelerate", codec.BOOL),
+    ("points", "points", codec.INT.optional),
+    ("blocks", "blocks", codec.INT.optional),
+    ("split", "split", codec.choice(Split)),
+)
+# The same for the lists of the message Search.
+_LISTS = (
+    ("components", "components", codec.repeated(codec.INT)),
+    ("families", "families", codec.repeated(codec.FAMILY)),
+    ("covariances", "forms", codec.repeated(codec.FORM)),
+    ("criterion", "criterion", codec.choice(Criterion)),
+)
+
+
 def order_request(order: Order) -> FitRequest:
-    # The partition is as long as the data, so it travels with the rows.
-    base = replace(order.search.base, init_labels=None, contained=())
+    settings = order.settings
+    # A released service wants a whole candidate here, though it takes these from the lists.
+    family = settings.families[0] if len(settings.families) == 1 else FAMILIES["cfust"]
+    first = {"g": settings.least_g, "family": codec.to_fields(family), "covariance": str(FULL)}
     fields: codec.Fields = {
         "header": {"protocol": PROTOCOL, "fit_id": order.fit_id},
         "columns": order.columns,
         "n_rows": order.n_rows,
-        "search": codec.to_fields(replace(order.search, base=base)),
+        "search": codec.written(settings, _LISTS)
+        | {"base": codec.written(settings, _OPTIONS) | first},
     }
     return FitRequest(order=coordinator_pb2.Order(**fields))
 
@@ -62,7 +94,7 @@ def chunk_requests(data: Block, init_labels: Integers | None) -> Iterator[FitReq
         rows = slice(start, start + size)
         fields: codec.Fields = {"block": codec.block_to_proto(data.take(rows))}
         if init_labels is not None:
-            fields["init_labels"] = codec.to_fields(init_labels[rows], Integers)
+            fields["init_labels"] = codec.INTEGERS.write(init_labels[rows])
         yield FitRequest(chunk=coordinator_pb2.Chunk(**fields))
 
 
@@ -81,18 +113,16 @@ def read_order(request: FitRequest | None, max_upload_bytes: int) -> Order:
             f"the rows take {size / limits.MIB:,.1f} MiB, and its --max-upload-mib is "
             f"{max_upload_bytes // limits.MIB:,}"
         )
-    # Building a Search builds every candidate, so they are counted first.
     lists = order.search
     count = max(1, len(lists.components)) * len(lists.families) * len(lists.covariances)
     check_within("the number of candidates", count, 1, limits.MAX_CANDIDATES)
-    search = codec.from_proto(Search, lists)
-    _check_search(search, p)
-    return Order(order.header.fit_id, tuple(order.columns), order.n_rows, search)
+    asked = codec.read(lists, _LISTS) | codec.read(lists.base, _OPTIONS)
+    settings = Settings(upward_from=lists.base.g, **asked)
+    _check_settings(settings, p)
+    return Order(order.header.fit_id, tuple(order.columns), order.n_rows, settings)
 
 
-def read_rows(order: Order, requests: Iterator[FitRequest]) -> tuple[Block, Search]:
-    """The data, and the order's search with any partition that came with it."""
-    least_g = min(order.search.components, default=order.search.base.g)
+def read_rows(order: Order, requests: Iterator[FitRequest]) -> Dataset:
     wholes: dict[str, NDArray[Any]] = {}
     first_row = done = 0
     while done < order.n_rows:
@@ -100,7 +130,7 @@ def read_rows(order: Order, requests: Iterator[FitRequest]) -> tuple[Block, Sear
         if request is None or not request.HasField("chunk"):
             raise InputError(f"the rows end after {done} of {order.n_rows}")
         block = codec.block_from_proto(request.chunk.block)
-        check_labels(block, least_g)
+        check_labels(block, order.settings.least_g)
         parts = _parts(request.chunk, block, len(order.columns))
         if not done:
             first_row = block.first_row
@@ -112,34 +142,36 @@ def read_rows(order: Order, requests: Iterator[FitRequest]) -> tuple[Block, Sear
         for name, part in parts.items():
             wholes[name][done : done + len(block)] = part
         done += len(block)
-    base = replace(order.search.base, init_labels=wholes.pop("init_labels", None))
-    return Block(first_row=first_row, **wholes), replace(order.search, base=base)
+    first_clusters = wholes.pop("init_labels", None)
+    block = Block(first_row=first_row, **wholes)
+    partition = None if first_clusters is None else HeldRows(replace(block, labels=first_clusters))
+    return Dataset(order.columns, HeldRows(block), partition)
 
 
 def _parts(chunk: coordinator_pb2.Chunk, block: Block, p: int) -> dict[str, NDArray[Any]]:
     check_shape("the rows of a chunk", block.rows, (len(block), p))
     parts = {"rows": block.rows, "weights": block.weights, "labels": block.labels}
     if chunk.HasField("init_labels"):
-        parts["init_labels"] = partition = codec.from_proto(Integers, chunk.init_labels)
+        parts["init_labels"] = partition = codec.INTEGERS.read(chunk.init_labels, codec.NO_BLOCKS)
         check_shape("init_labels", partition, (len(block),))
     return {name: part for name, part in parts.items() if part is not None}
 
 
-def _check_search(search: Search, p: int) -> None:
-    base = search.base
-    for family in base.family, *search.families:
+def _check_settings(settings: Settings, p: int) -> None:
+    for family in settings.families:
         if FAMILIES.get(family.name) != family:
             raise InputError(f"{family.name[:40]!r} is not one of the families, as they are known")
-    g = max(search.components, default=base.g)
+    g = max(settings.components, default=settings.upward_from)
     for name, value, most in (
         ("-g", g, limits.MAX_COMPONENTS),
-        ("--starts", base.starts, limits.MAX_STARTS),
-        ("--burn-in", base.burn_in, limits.MAX_BURN_IN),
-        ("--blocks", base.blocks, limits.MAX_BLOCKS),
+        ("--starts", settings.starts, limits.MAX_STARTS),
+        ("--burn-in", settings.burn_in, limits.MAX_BURN_IN),
+        ("--blocks", settings.blocks, limits.MAX_BLOCKS),
     ):
         check_within(name, value or 1, 1, most)
-    if base.init is not None:
-        _check_start(base.init, p)
+    if settings.init is not None:
+        _check_start(settings.init, p)
+    settings.check_start()
 
 
 def _check_start(start: Mixture, p: int) -> None:

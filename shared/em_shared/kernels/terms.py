@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from em_shared.arrays import Array, diagonals
+from em_shared.arrays import Array, cholesky, diagonals, lower_inverse
+from em_shared.integral import MAX_EXACT_SKEW_RANK
 from em_shared.kernels import edges, layout, orthant_cone, orthant_line, orthant_sampled
 from em_shared.kernels.gram import GRAM_ROWS, WHITEN_ROWS
 from em_shared.kernels.lanes import LANES
 from em_shared.kernels.layout import Terms, Tile, padded, scratch
 from em_shared.kernels.sweep import Symmetric
 from em_shared.kernels.t_tail import mills_coefficients
-from em_shared.mixture import Mixture, cholesky, lower_inverse
+from em_shared.mixture import Mixture
 from em_shared.special import digamma_gap, log_t_peak, stirling_error
-from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK
 
 # Not a power of two, which would map every row of a tile to the same few cache sets.
 _TILE_ROWS = 240

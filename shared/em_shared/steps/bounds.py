@@ -7,10 +7,16 @@ skewness, is above 1/ε - 1.
 
 import numpy as np
 
-from em_shared.arrays import Array, Flags, diagonal_matrices, diagonals, symmetrised
-from em_shared.families import Constraints, Covariance
-from em_shared.mixture import Mixture, cholesky, lower_inverse
-from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK
+from em_shared.arrays import (
+    Array,
+    Flags,
+    cholesky,
+    lower_inverse,
+    symmetrised,
+)
+from em_shared.families import Constraints
+from em_shared.integral import MAX_EXACT_SKEW_RANK
+from em_shared.mixture import Mixture
 
 NU_MIN = 0.2
 NU_MAX = 1e5  # ℓ is then within about n p / 1e5 of its value for normal tails
@@ -59,7 +65,7 @@ def lift(sigma: Array, delta: Array, constraints: Constraints) -> Array:
 
     For a full sigma this is the constrained maximum given delta: eigenvalues are clipped.
     """
-    limit, form = strength_limit(delta.shape[2], constraints.sigma_share), constraints.covariance
+    limit, form = strength_limit(delta.shape[2], constraints.sigma_share), constraints.form
     whitened = lower_inverse(cholesky(sigma)) @ delta
     if (whitened * whitened).sum() <= limit:  # the usual case, which needs no eigenvalues
         return np.zeros_like(sigma)
@@ -67,10 +73,9 @@ def lift(sigma: Array, delta: Array, constraints: Constraints) -> Array:
     directions = delta @ vectors
     weights = 1 / limit - 1 / np.maximum(values, limit)
     extra = symmetrised(directions * weights[:, None, :] @ directions.mT)
-    if form is Covariance.FULL:
+    extra = form.addable(extra)
+    if not form.is_diagonal:
         return extra
-    if form is Covariance.TIED:
-        return np.repeat(extra.sum(axis=0, keepdims=True), len(sigma), axis=0)
-    extra = diagonal_matrices(diagonals(extra)) * (form is Covariance.DIAG)
+    # A diagonal may fall short, and scaling keeps any form.
     excess = strengths(lower_inverse(cholesky(sigma + extra)), delta) / limit - 1
     return np.asarray(extra + (sigma + extra) * np.maximum(excess, 0)[:, None, None])

@@ -4,6 +4,7 @@ import numpy as np
 
 from em_shared.arrays import Array, diagonals
 from em_shared.errors import DegenerateError
+from em_shared.families import Constraints, Parameter
 from em_shared.mixture import Mixture
 
 # A column that the others predict this closely leaves no digits for the Cholesky factor.
@@ -50,6 +51,7 @@ def check_sound(mixture: Mixture, least_spread: Array, total_weight: float) -> N
     raise DegenerateError(f"component {k + 1} collapsed onto {cause}")
 
 
-def check_occupied(counts: Array) -> None:
-    if not counts.min() > 0:
+def check_occupied(counts: Array, constraints: Constraints) -> None:
+    """With its sigma fixed, a component may be absent."""
+    if constraints.frees(Parameter.SIGMA) and not counts.min() > 0:
         raise DegenerateError(f"component {counts.argmin() + 1} lost all its rows")

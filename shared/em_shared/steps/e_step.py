@@ -7,17 +7,17 @@ from functools import cache
 import numpy as np
 
 from em_shared.arrays import Array, Integers
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError
+from em_shared.integral import MAX_EXACT_SKEW_RANK, MAX_POINTS, Lattice
 from em_shared.kernels.calling import NO_OUTPUT, rows_of, run
 from em_shared.kernels.gram import GRAM_ROWS
 from em_shared.kernels.layout import NEGLIGIBLE, Output, Rows, padded
 from em_shared.kernels.sweep import Task
 from em_shared.kernels.terms import Prepared
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import MAX_EXACT_SKEW_RANK, MAX_POINTS, Lattice, Piece, Scores
 from em_shared.steps.missing import Marginals
-from em_shared.sums import Sums
+from em_shared.sums import Scores, Sums
 
 # A precise score averages this many passes, each with two shifts.
 _REPEATS = 6
@@ -81,7 +81,7 @@ class Expectation:
         return Scores(log_joint, variance)
 
     def _score_once(
-        self, piece: Piece, lattice: Lattice, least_share: float, picks: Integers | None
+        self, piece: Piece, lattice: Lattice, least_share: float, chosen: Integers | None
     ) -> Scores:
         task, n = self._task(piece, lattice, 0.0, least_share), len(piece.block)
         scores = Scores(np.zeros((n, task.stop - task.first)), np.zeros(n))
@@ -90,12 +90,12 @@ class Expectation:
         )
         for laws, prepared, patterns in self._stacks(piece.block, None):
             for i, rows in enumerate(patterns):
-                if picks is not None:
+                if chosen is not None:
                     whole = laws is None
                     rows = rows._replace(
-                        picks=picks if whole else np.intersect1d(rows.picks, picks)
+                        picks=chosen if whole else np.intersect1d(rows.picks, chosen)
                     )
-                if picks is None or len(rows.picks):
+                if chosen is None or len(rows.picks):
                     run(prepared, i, lattice.points, rows, task, out)
         return scores
 

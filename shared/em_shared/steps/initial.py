@@ -6,10 +6,9 @@ import numpy as np
 
 from em_shared.arrays import Array, Integers, diagonals
 from em_shared.errors import DegenerateError
-from em_shared.families import Constraints, Covariance, Skew
+from em_shared.families import Constraints, Skew
 from em_shared.mixture import Mixture
 from em_shared.steps import bounds
-from em_shared.steps.regression import best_sigma
 
 START_NU = 20.0
 _MEAN_U = math.sqrt(2 / math.pi)
@@ -51,8 +50,8 @@ def from_partition(
         if q:
             delta[k] = _skew(centred, share, covariances[k], q, constraints.family.skew, rng)
     scatter = (covariances - _VARIANCE_U * delta @ delta.mT) * counts[:, None, None]
-    sigma = best_sigma((scatter + scatter.mT) / 2, counts, constraints.covariance)
-    if q and constraints.covariance is not Covariance.FULL:
+    sigma = constraints.form.update((scatter + scatter.mT) / 2, counts)
+    if q and not constraints.form.is_free:
         sigma += bounds.lift(sigma, delta, constraints)
     mu = means - _MEAN_U * delta.sum(axis=2)
     return Mixture(counts / counts.sum(), mu, sigma, delta, np.full(g, nu or START_NU))

@@ -1,4 +1,4 @@
-"""The four jobs that an executor runs.
+"""The jobs that an executor runs on rows and on sums. The fourth job is in `burn_in`.
 
 A job holds what its items share, and calling it on an item is a pure function. Threads and workers
 make the same call, so the answer does not depend on who computed it. A call raises
@@ -10,19 +10,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol, TypeVar
 
-from em_shared.arrays import Array
-from em_shared.block import Block
+import numpy as np
+
+from em_shared.block import Block, Piece
 from em_shared.families import Constraints
+from em_shared.integral import MAX_EXACT_SKEW_RANK, Lattice
 from em_shared.mixture import Mixture
-from em_shared.sums import Sums
+from em_shared.steps.m_step import m_step
+from em_shared.sums import Scores, Sums
 
 if TYPE_CHECKING:
     from em_shared.steps.e_step import Expectation
-
-MIN_POINTS = 16
-MAX_POINTS = 8192
-MAX_SKEW_RANK = 256
-MAX_EXACT_SKEW_RANK = 3  # above it, the orthant probability is integrated by sampling
 
 Item_contra = TypeVar("Item_contra", contravariant=True)
 Result_co = TypeVar("Result_co", covariant=True)
@@ -30,30 +28,6 @@ Result_co = TypeVar("Result_co", covariant=True)
 
 class Job(Protocol[Item_contra, Result_co]):
     def __call__(self, item: Item_contra, /) -> Result_co: ...
-
-
-@dataclass(frozen=True)
-class Lattice:
-    """How to integrate when q > MAX_EXACT_SKEW_RANK."""
-
-    points: int = 128  # a power of two from MIN_POINTS to MAX_POINTS
-    seed: int = 0  # of the rows' shifts; from 0 to 2^63 - 1
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """A block with all components, or with one of them (the paper's multi-EM)."""
-
-    block: Block
-    component: int | None = None
-    # (n, g) the Scores of all components: the E-step of one component needs them for its τ.
-    log_joint: Array | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Scores:
-    log_joint: Array  # (n, g), or (n, 1) for one component: log(weight × density); finite
-    variance: Array  # (n,) of the row's mixture log-density, from integrating by sampling
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,49 +81,19 @@ class MStep:
     total_count: float  # the sum of Sums.counts over all components, positive
 
     def __call__(self, part: Part, /) -> Mixture:
-        from em_shared.steps.m_step import m_step
-
         return m_step(part.mixture, part.sums, self.constraints, self.total_count)
 
 
-@dataclass(frozen=True, eq=False)
-class Entrant:
-    """One start of the race: the partition of this number, or the given parameters."""
-
-    number: int
-    initial: Mixture | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Finish:
-    """Where a start stands after its burn-in."""
-
-    mixture: Mixture | None  # the last sound parameters; None if there never were any
-    sums: Sums | None  # the E-step of `mixture` on the sample; None exactly when that is
-    failure: str  # why the start dropped out; empty if it did not
-    e_steps: int
+def tiny_e_step(q: int, copies: int = 1) -> tuple[EStep, list[Piece]]:
+    """A job that takes no time but needs the kernel for this q, and distinct pieces for it."""
+    one, delta = np.ones(1), np.ones((1, 1, min(q, MAX_EXACT_SKEW_RANK + 1)))
+    mixture = Mixture(one, np.zeros((1, 1)), np.ones((1, 1, 1)), delta, one)
+    pieces = [Piece(Block(np.zeros((1, 1)), first_row)) for first_row in range(copies)]
+    return EStep(mixture, Lattice(), 1.0), pieces
 
 
-@dataclass(frozen=True, eq=False)
-class Start:
-    """Entrant → Finish. A failure is reported in the Finish, never raised."""
-
-    sample: Block
-    constraints: Constraints
-    g: int
-    q: int
-    nu: float | None  # the value that nu is held at (may be inf); None when it is estimated
-    resolution: Array  # (p,) positive: a component narrower than this in a column has collapsed
-    burn_in: int
-    accelerate: bool
-    lattice: Lattice  # its seed also seeds the partitions
-
-    @cached_property
-    def finishes(self) -> dict[object, Finish]:
-        """The burn-ins already run, by their first parameters."""
-        return {}
-
-    def __call__(self, entrant: Entrant, /) -> Finish:
-        from em_shared.steps.burn_in import run_start
-
-        return run_start(self, entrant)
+def warm_up() -> None:
+    """Compile every kernel, or load it from the cache, before it is needed."""
+    for q in range(MAX_EXACT_SKEW_RANK + 2):
+        job, (piece,) = tiny_e_step(q)
+        job(piece)

@@ -1,21 +1,72 @@
 """The M-step. It sees sums, never rows, and each component's answer depends on its own sums."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from em_shared.arrays import Array, diagonals
+from em_shared.arrays import (
+    Array,
+    cholesky,
+    diagonal_matrices,
+    diagonals,
+    lower_inverse,
+    symmetrised,
+)
 from em_shared.errors import DegenerateError
-from em_shared.families import Constraints, Covariance, Parameter, Skew
-from em_shared.mixture import Mixture, cholesky, lower_inverse
+from em_shared.families import Constraints, Parameter, Skew
+from em_shared.forms import Form
+from em_shared.mixture import Mixture
 from em_shared.special import digamma_gap
 from em_shared.steps import bounds
-from em_shared.steps.regression import Regression, best_sigma
 from em_shared.sums import Sums
 
 _ABSENT = 1e-9  # a share of the rows that is too small to say anything of a shape
 _TRACE = 1e-8  # above the grid that the sums are rounded to
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The sums in the data's units: of x = (1, U), and of the residual e = y - mu - delta U."""
+
+    counts: Array  # (g,)
+    design: Array  # (g, m, m) Σ τ E[W x x']
+    cross: Array  # (g, p, m) Σ τ E[W e x']
+    scatter: Array  # (g, p, p) Σ τ E[W e e']
+
+    @staticmethod
+    def of(mixture: Mixture, sums: Sums) -> "Regression":
+        m = 1 + mixture.q
+        to_residual = np.concatenate([-mixture.delta, mixture.omega_root], axis=2)
+        mixed = to_residual @ sums.moments[:, 1:]
+        scatter = mixed[:, :, 1:] @ to_residual.mT
+        return Regression(sums.counts, sums.moments[:, :m, :m], mixed[:, :, :m], scatter)
+
+    def slopes_only(self, mu_is_free: bool) -> "Regression":
+        """The regression on U alone, with mu at its best for each delta, or held."""
+        design, cross, scatter = self.design[:, 1:, 1:], self.cross[:, :, 1:], self.scatter
+        if mu_is_free:
+            mean_u = self.design[:, :1, 1:] / self.design[:, :1, :1]
+            sum_e = self.cross[:, :, :1]
+            design = design - self.design[:, 1:, :1] * mean_u
+            cross = cross - sum_e * mean_u
+            scatter = scatter - sum_e * sum_e.mT / self.design[:, :1, :1]
+        return Regression(self.counts, design, cross, scatter)
+
+    def best_change(self, cross: Array, skew: Skew, sigma_whitening: Array | None) -> Array:
+        """The change of delta that this cross term asks for. A diagonal one depends on sigma."""
+        if skew is not Skew.DIAGONAL:
+            return np.asarray(np.linalg.solve(self.design, cross.mT).mT)
+        assert sigma_whitening is not None
+        precision = sigma_whitening.mT @ sigma_whitening
+        unit = 1 / np.sqrt(diagonals(precision))[:, :, None]
+        right = diagonals(precision @ cross)[:, :, None] * unit
+        solved = np.linalg.solve(precision * self.design * unit * unit.mT, right) * unit
+        return diagonal_matrices(solved[:, :, 0])
+
+    def scatter_after(self, change: Array) -> Array:
+        """The scatter of the residuals once the coefficients have changed by this much."""
+        return symmetrised(self.scatter + (change @ self.design - 2 * self.cross) @ change.mT)
 
 
 def m_step(old: Mixture, sums: Sums, constraints: Constraints, total_count: float) -> Mixture:
@@ -57,7 +108,7 @@ def _with_absent(old: Mixture, sums: Sums, constraints: Constraints, total_count
 
 def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> tuple[Array, Array]:
     """The change of delta, and the new sigma."""
-    form, skew = constraints.covariance, constraints.family.skew
+    form, skew = constraints.form, constraints.family.skew
     whitening = old.sigma_whitening if skew is Skew.DIAGONAL else None
 
     def change_for(cross: Array) -> Array:
@@ -68,7 +119,7 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
     change = change_for(fit.cross)
     if not constraints.frees(Parameter.SIGMA):
         return change, old.sigma
-    sigma = _definite(best_sigma(fit.scatter_after(change), fit.counts, form), old)
+    sigma = _definite(form.update(fit.scatter_after(change), fit.counts), old)
     if old.q == 0 or not (extra := bounds.lift(sigma, old.delta + change, constraints)).any():
         return change, sigma
 
@@ -82,7 +133,7 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
         - pull * (fit.counts / bounds.strength_limit(old.q, constraints.sigma_share))[:, None, None]
     )
     scatter = fit.scatter_after(change)
-    sigma = _definite(best_sigma(scatter, fit.counts, form), old)
+    sigma = _definite(form.update(scatter, fit.counts), old)
     sigma = sigma + bounds.lift(sigma, old.delta + change, constraints)
 
     # That is not exact, and a given start may lie beyond the bound. ℓ must not fall.
@@ -90,7 +141,7 @@ def _skew_and_scale(old: Mixture, fit: Regression, constraints: Constraints) -> 
     after = _objective(lower_inverse(cholesky(sigma)), scatter, fit.counts, form)
     if not (worse := (active & (after < before))[:, None, None]).any():
         return change, sigma
-    held = best_sigma(fit.scatter_after(0 * change), fit.counts, form)
+    held = form.update(fit.scatter_after(0 * change), fit.counts)
     held = held + bounds.lift(held, old.delta, constraints)
     helps = _objective(lower_inverse(cholesky(held)), fit.scatter, fit.counts, form) > before
     held = np.where(helps[:, None, None], held, old.sigma)
@@ -109,11 +160,11 @@ def _definite(sigma: Array, old: Mixture) -> Array:
     return sigma
 
 
-def _objective(whitening: Array, scatter: Array, counts: Array, form: Covariance) -> Array:
+def _objective(whitening: Array, scatter: Array, counts: Array, form: Form) -> Array:
     """(g,) the part of the expected log-likelihood that delta and sigma decide."""
     spread = (whitening @ scatter * whitening).sum(axis=(1, 2))
     values = counts * np.log(diagonals(whitening)).sum(axis=1) - spread / 2
-    return np.full_like(values, values.sum()) if form is Covariance.TIED else np.asarray(values)
+    return np.full_like(values, values.sum()) if form.ties else np.asarray(values)
 
 
 def _best_nu(old: float, mean_tail: float) -> float:

@@ -3,7 +3,6 @@
 from enum import Enum
 
 import numpy as np
-from scipy.cluster import hierarchy, vq
 
 from em_shared.arrays import Array, Integers
 from em_shared.block import Block
@@ -73,6 +72,8 @@ def _sphered(standard: Array) -> Array:
 
 
 def _nearest(points: Array, centres: Array) -> Integers:
+    from scipy.cluster import vq  # slow to import, and a coordinator of workers never needs it
+
     return np.asarray(vq.vq(points, centres, check_finite=False)[0])
 
 
@@ -103,6 +104,8 @@ def _means(points: Array, clusters: Integers) -> Array:
 
 def _ward(points: Array, g: int, rng: np.random.Generator) -> Integers:
     """Cut Ward's tree of most of the rows, so that each turn gives another tree."""
+    from scipy.cluster import hierarchy
+
     size = min(max(len(points) * 4 // 5, min(len(points), 2 * g)), _TREE_ROWS)
     chosen = rng.permutation(len(points))[:size]
     cut = hierarchy.fcluster(hierarchy.ward(points[chosen]), g, "maxclust") - 1

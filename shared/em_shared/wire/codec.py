@@ -1,27 +1,29 @@
 """Values to protobuf messages and back, bit for bit and without pickle.
 
-A dataclass travels as the message whose fields have the same names, and each field's type says how
-it is converted. So a new field needs a line in the dataclass, a line in the proto and no code here.
-A `Block` inside another value travels as its digest; `block_to_proto` carries its content.
-A message may lack a field whose default is None or (), as long as the value is left at that.
+Every field of the wire is written out here, or in the service's own table, with the attribute that
+it carries. So Python's names may change, and the wire's never do. A `Block` inside another value
+travels as its digest; `block_to_proto` carries its content.
 """
 
-import json
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable, Mapping, Sequence
 from enum import StrEnum
-from functools import cache, partial
-from types import MappingProxyType, NoneType, UnionType
-from typing import Any, NamedTuple, TypeVar, Union, get_args, get_origin, get_type_hints
+from types import MappingProxyType
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from google.protobuf.message import Message
 from numpy.typing import NDArray
 
-from em_shared.arrays import Array, Integers
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import InputError
+from em_shared.families import Constraints, Family, Parameter, Skew
+from em_shared.forms import FORMS
+from em_shared.integral import Lattice
+from em_shared.mixture import Mixture
+from em_shared.steps.burn_in import BurnIn, Finish, Start
+from em_shared.steps.jobs import EStep, MStep, Part, Score
+from em_shared.sums import Scores, Sums
 from em_shared.wire.v1 import model_pb2
 from em_shared.wire.validation import check_block
 
@@ -30,7 +32,7 @@ Blocks = Mapping[bytes, Block]  # by digest
 Fields = dict[str, Any]  # as a message's constructor takes them
 
 _MAX_DIMENSIONS = 3
-_NO_BLOCKS: Blocks = MappingProxyType({})
+NO_BLOCKS: Blocks = MappingProxyType({})
 
 
 class MissingBlockError(LookupError):
@@ -41,15 +43,31 @@ class MissingBlockError(LookupError):
         self.digest = digest
 
 
-def to_fields(value: object, kind: Any = None) -> Fields:
-    """The fields of the message for this dataclass, or for an array of this kind."""
-    written: Fields = _form(kind or type(value)).write(value)
-    return written
+class Codec(NamedTuple):
+    """How one field travels."""
+
+    write: Callable[[Any], Any]
+    read: Callable[[Any, Blocks], Any]
+    may_be_absent: bool = False
+
+    @property
+    def optional(self) -> "Codec":
+        return self._replace(may_be_absent=True)
 
 
-def from_proto(kind: type[Value], message: Message, blocks: Blocks = _NO_BLOCKS) -> Value:
-    """The dataclass that a message stands for. Only its arrays' byte counts are checked here."""
-    value: Value = _form(kind).read(message, blocks)
+Field = tuple[str, str, Codec]  # its name on the wire, and the attribute that it carries
+_BY_TYPE: dict[type, Codec] = {}
+
+
+def to_fields(value: object) -> Fields:
+    """The fields of the message for this value."""
+    fields: Fields = _BY_TYPE[type(value)].write(value)
+    return fields
+
+
+def from_proto(kind: type[Value], message: Message, blocks: Blocks = NO_BLOCKS) -> Value:
+    """The value that a message stands for. Only its arrays' byte counts are checked here."""
+    value: Value = _BY_TYPE[kind].read(message, blocks)
     return value
 
 
@@ -59,74 +77,60 @@ def block_to_proto(block: Block) -> Fields:
 
 def block_from_proto(message: model_pb2.Block) -> Block:
     """A block that is sound, and is what its digest says."""
-    block: Block = _BLOCK_CONTENT.read(message, _NO_BLOCKS)
+    block: Block = _BLOCK_CONTENT.read(message, NO_BLOCKS)
     check_block(block)
     if block.digest != message.digest:
         raise InputError("the digest of a block does not match its content")
     return block
 
 
-class _Form(NamedTuple):
-    write: Callable[[Any], Any]
-    read: Callable[[Any, Blocks], Any]
+def written(value: object, fields: Sequence[Field]) -> Fields:
+    return {
+        name: codec.write(part)
+        for name, attribute, codec in fields
+        if (part := getattr(value, attribute)) is not None
+    }
 
 
-def _form(kind: Any) -> _Form:
-    if kind not in _FORMS:
-        _FORMS[kind] = _derived_form(kind)
-    return _FORMS[kind]
+def read(message: Message, fields: Sequence[Field], blocks: Blocks = NO_BLOCKS) -> dict[str, Any]:
+    """The values by attribute."""
+    return {
+        attribute: None
+        if codec.may_be_absent and not message.HasField(name)
+        else codec.read(getattr(message, name), blocks)
+        for name, attribute, codec in fields
+    }
 
 
-def _derived_form(kind: Any) -> _Form:
-    if get_origin(kind) is frozenset:
-        return _collection_form(_form(*get_args(kind)), frozenset, sorted)
-    if get_origin(kind) in (tuple, list):
-        return _collection_form(_form(get_args(kind)[0]), get_origin(kind), list)
-    if is_dataclass(kind):
-        return _record_form(kind)
-    if issubclass(kind, StrEnum):
-        return _name_form(kind)
-    raise TypeError(f"The codec has no form for {kind}.")
+def record(kind: type, *fields: Field) -> Codec:
+    """The codec of a type that travels as one message. `to_fields` knows it from here on."""
+    _BY_TYPE[kind] = Codec(
+        lambda value: written(value, fields),
+        lambda message, blocks: kind(**read(message, fields, blocks)),
+    )
+    return _BY_TYPE[kind]
 
 
-def _record_form(kind: Any) -> _Form:
-    hints = get_type_hints(kind)
-    plan = []
-    for field in fields(kind):
-        hint = hints[field.name]
-        optional = get_origin(hint) in (Union, UnionType)
-        if optional:
-            (hint,) = set(get_args(hint)) - {NoneType}
-        # Found on first use, because a field that never travels need not have a form.
-        plan.append((field.name, optional, cache(partial(_form, hint))))
+def choice(table: Mapping[str, Any] | type[StrEnum]) -> Codec:
+    """One of a few values, by its name."""
+    named = table if isinstance(table, Mapping) else {str(each): each for each in table}
 
-    def write(value: object) -> Fields:
-        return {
-            name: form().write(part)
-            for name, _, form in plan
-            if not _is_nothing(part := getattr(value, name))
-        }
+    def read(name: str, _: Blocks) -> Any:
+        if name not in named:
+            raise InputError(f"{name[:40]!r} is not one of {', '.join(named)}")
+        return named[name]
 
-    def read(message: Message, blocks: Blocks) -> object:
-        present = message.DESCRIPTOR.fields_by_name
-        return kind(
-            **{
-                name: None
-                if optional and not (name in present and message.HasField(name))
-                else form().read(getattr(message, name), blocks)
-                for name, optional, form in plan
-                if name in present or optional
-            }
-        )
-
-    return _Form(write, read)
+    return Codec(str, read)
 
 
-def _is_nothing(part: object) -> bool:
-    return part is None or (isinstance(part, tuple) and not part)
+def repeated(member: Codec, collect: Any = tuple, arrange: Any = list) -> Codec:
+    return Codec(
+        lambda values: arrange(map(member.write, values)),
+        lambda values, blocks: collect(member.read(value, blocks) for value in values),
+    )
 
 
-def _array_form(element: type[np.generic]) -> _Form:
+def _array(element: type[np.generic]) -> Codec:
     on_wire = np.dtype(element).newbyteorder("<")
 
     def write(array: NDArray[Any]) -> Fields:
@@ -144,24 +148,7 @@ def _array_form(element: type[np.generic]) -> _Form:
         except ValueError:
             raise InputError(f"an array cannot have the shape {tuple(shape)}") from None
 
-    return _Form(write, read)
-
-
-def _name_form(kind: type[StrEnum]) -> _Form:
-    def read(name: str, _: Blocks) -> StrEnum:
-        try:
-            return kind(name)
-        except ValueError:
-            raise InputError(f"{name[:40]!r} is not one of {', '.join(kind)}") from None
-
-    return _Form(str, read)
-
-
-def _collection_form(member: _Form, collect: Any, arrange: Any) -> _Form:
-    return _Form(
-        lambda values: arrange(map(member.write, values)),
-        lambda values, blocks: collect(member.read(value, blocks) for value in values),
-    )
+    return Codec(write, read)
 
 
 def _block_named(digest: bytes, blocks: Blocks) -> Block:
@@ -171,15 +158,76 @@ def _block_named(digest: bytes, blocks: Blocks) -> Block:
         raise MissingBlockError(digest) from None
 
 
-# The forms of all other types are derived from these on first use, and added.
-_FORMS: dict[Any, _Form] = {
-    # Calling the type turns a NumPy scalar into the Python one that protobuf wants.
-    **{kind: _Form(kind, lambda value, _: value) for kind in (bool, int, float, str)},
-    dict[str, float]: _Form(dict, lambda value, _: dict(value)),
-    # Protobuf's own Struct would turn whole numbers into floats.
-    dict[str, object]: _Form(json.dumps, lambda text, _: json.loads(text)),
-    Array: _array_form(np.float64),
-    Integers: _array_form(np.int64),
-    Block: _Form(lambda block: block.digest, _block_named),
-}
-_BLOCK_CONTENT = _record_form(Block)
+# Calling the type turns a NumPy scalar into the Python one that protobuf wants.
+BOOL, INT, FLOAT, TEXT = (Codec(kind, lambda value, _: value) for kind in (bool, int, float, str))
+DOUBLES, INTEGERS = _array(np.float64), _array(np.int64)
+FORM = choice(FORMS)
+PARAMETERS = repeated(choice(Parameter), frozenset, sorted)
+_BLOCK = Codec(lambda block: block.digest, _block_named)
+
+_BLOCK_CONTENT = record(
+    Block,
+    ("rows", "rows", DOUBLES),
+    ("first_row", "first_row", INT),
+    ("weights", "weights", DOUBLES.optional),
+    ("labels", "labels", INTEGERS.optional),
+)
+MIXTURE = record(
+    Mixture,
+    ("weights", "weights", DOUBLES),
+    ("mu", "mu", DOUBLES),
+    ("sigma", "sigma", DOUBLES),
+    ("delta", "delta", DOUBLES),
+    ("nu", "nu", DOUBLES),
+)
+_SUMS = record(
+    Sums,
+    ("log_likelihood", "log_likelihood", FLOAT),
+    ("variance", "variance", FLOAT),
+    ("counts", "counts", DOUBLES),
+    ("tails", "tails", DOUBLES),
+    ("moments", "moments", DOUBLES),
+)
+record(Scores, ("log_joint", "log_joint", DOUBLES), ("variance", "variance", DOUBLES))
+FAMILY = record(
+    Family, ("name", "name", TEXT), ("skew", "skew", choice(Skew)), ("nu", "nu", FLOAT.optional)
+)
+CONSTRAINTS = record(
+    Constraints,
+    ("family", "family", FAMILY),
+    ("covariance", "form", FORM),
+    ("fixed", "fixed", PARAMETERS),
+    ("sigma_share", "sigma_share", FLOAT),
+)
+_LATTICE = record(Lattice, ("points", "points", INT), ("seed", "seed", INT))
+_OVER_ROWS = ("mixture", "mixture", MIXTURE), ("lattice", "lattice", _LATTICE)
+record(EStep, *_OVER_ROWS, ("total_weight", "total_weight", FLOAT))
+record(Score, *_OVER_ROWS, ("standard_error", "standard_error", FLOAT.optional))
+record(
+    Piece,
+    ("block", "block", _BLOCK),
+    ("component", "component", INT.optional),
+    ("log_joint", "log_joint", DOUBLES.optional),
+)
+record(MStep, ("constraints", "constraints", CONSTRAINTS), ("total_count", "total_count", FLOAT))
+record(Part, ("mixture", "mixture", MIXTURE), ("sums", "sums", _SUMS))
+record(
+    BurnIn,
+    ("sample", "block", _BLOCK),
+    ("constraints", "constraints", CONSTRAINTS),
+    ("g", "g", INT),
+    ("q", "q", INT),
+    ("nu", "nu", FLOAT.optional),
+    ("resolution", "resolution", DOUBLES),
+    ("burn_in", "iterations", INT),
+    ("accelerate", "accelerate", BOOL),
+    ("lattice", "lattice", _LATTICE),
+)
+record(Start, ("number", "number", INT), ("initial", "initial", MIXTURE.optional))
+record(
+    Finish,
+    ("mixture", "mixture", MIXTURE.optional),
+    ("sums", "sums", _SUMS.optional),
+    ("failure", "failure", TEXT),
+    ("e_steps", "e_steps", INT),
+)

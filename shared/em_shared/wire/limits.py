@@ -1,6 +1,6 @@
 """What a server refuses. Each limit lies well above real use.
 
-The limits on q and on the points of an integral are those of the kernels, in `steps.jobs`.
+The limits on q and on the points of an integral are those of the kernels, in `em_shared.integral`.
 """
 
 MIB = 1 << 20

@@ -58,11 +58,11 @@ def m_step_work(_job: Any, parts: Sequence[Any]) -> Work:
     return Work(sum(sizes), 0, 16 * max(sizes))
 
 
-def start_work(job: Any, _entrants: Sequence[Any]) -> Work:
-    (n, p), g, q = job.sample.rows.shape, job.g, job.q
+def burn_in_work(job: Any, _starts: Sequence[Any]) -> Work:
+    (n, p), g, q = job.block.rows.shape, job.g, job.q
     partition = _TREE_BYTES + 8 * n * (8 * p + 4 * g + 4 * q + 16)
-    em = em_bytes((g, p, q), job.burn_in if job.accelerate else 0)
-    return Work(job.sample.rows.nbytes, 0, partition + em + _holes_bytes((g, p, q), job.sample))
+    em = em_bytes((g, p, q), job.iterations if job.accelerate else 0)
+    return Work(job.block.rows.nbytes, 0, partition + em + _holes_bytes((g, p, q), job.block))
 
 
 def em_bytes(shape: Dimensions, accelerated_iterations: int) -> int:

@@ -6,11 +6,12 @@ from typing import Any
 
 import grpc
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import InputError
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import Entrant, EStep, Finish, MStep, Part, Piece, Score, Scores, Start
-from em_shared.sums import Sums
+from em_shared.steps.burn_in import BurnIn, Finish, Start
+from em_shared.steps.jobs import EStep, MStep, Part, Score
+from em_shared.sums import Scores, Sums
 from em_shared.wire import limits, memory, validation
 from em_shared.wire.access import RefusedError
 from em_shared.wire.memory import Work, sums_bytes
@@ -23,18 +24,16 @@ WORKER_SERVICE = worker_pb2.DESCRIPTOR.services_by_name["WorkerService"].full_na
 
 @dataclass(frozen=True)
 class Rpc:
-    job: type[Any]  # its name is that of the RPC
+    name: str
+    outcome: str  # the field of an Outcome that holds the result
+    job: type[Any]
     item: type[Any]
-    result: type[Any]  # its name, in lower case, is the field of an Outcome
+    result: type[Any]
     check_job: Callable[[Any], None]
     check_item: Callable[[Any, Any], None]  # job, item
     check_result: Callable[[Any, Any, Any], None]  # job, item, result
     result_bytes: Callable[[Any, Any], int]  # job, item: at least the size of the result's arrays
     computing: Callable[[Any, Sequence[Any]], Work]  # job, items: apart from the results
-
-    @property
-    def name(self) -> str:
-        return self.job.__name__
 
     @property
     def request(self) -> Any:
@@ -43,10 +42,6 @@ class Rpc:
     @property
     def response(self) -> Any:
         return getattr(worker_pb2, f"{self.name}Response")
-
-    @property
-    def outcome(self) -> str:
-        return self.result.__name__.lower()
 
     def work(self, job: Any, items: Sequence[Any], result_copies: int) -> Work:
         """The memory that one or more checked items take."""
@@ -85,6 +80,8 @@ RPCS: dict[type[Any], Rpc] = {
     rpc.job: rpc
     for rpc in (
         Rpc(
+            "EStep",
+            "sums",
             EStep,
             Piece,
             Sums,
@@ -95,6 +92,8 @@ RPCS: dict[type[Any], Rpc] = {
             memory.e_step_work,
         ),
         Rpc(
+            "Score",
+            "scores",
             Score,
             Piece,
             Scores,
@@ -105,6 +104,8 @@ RPCS: dict[type[Any], Rpc] = {
             memory.score_work,
         ),
         Rpc(
+            "MStep",
+            "mixture",
             MStep,
             Part,
             Mixture,
@@ -115,14 +116,16 @@ RPCS: dict[type[Any], Rpc] = {
             memory.m_step_work,
         ),
         Rpc(
+            "Start",
+            "finish",
+            BurnIn,
             Start,
-            Entrant,
             Finish,
+            validation.check_burn_in,
             validation.check_start,
-            validation.check_entrant,
             validation.check_finish,
-            lambda job, _: 2 * sums_bytes(job.g, job.sample.rows.shape[1], job.q),
-            memory.start_work,
+            lambda job, _: 2 * sums_bytes(job.g, job.block.rows.shape[1], job.q),
+            memory.burn_in_work,
         ),
     )
 }

@@ -13,26 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from em_shared.block import UNKNOWN_LABEL, Block
+from em_shared.block import UNKNOWN_LABEL, Block, Piece
 from em_shared.errors import DegenerateError, EmError, InputError
 from em_shared.families import Constraints
+from em_shared.integral import MAX_POINTS, MAX_SKEW_RANK, MIN_POINTS, Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import (
-    MAX_POINTS,
-    MAX_SKEW_RANK,
-    MIN_POINTS,
-    Entrant,
-    EStep,
-    Finish,
-    Lattice,
-    MStep,
-    Part,
-    Piece,
-    Score,
-    Scores,
-    Start,
-)
-from em_shared.sums import Sums
+from em_shared.steps.burn_in import BurnIn, Finish, Start
+from em_shared.steps.jobs import EStep, MStep, Part, Score
+from em_shared.sums import Scores, Sums
 from em_shared.wire import limits
 
 Dimensions = tuple[int, int, int]  # g, p, q
@@ -93,15 +81,15 @@ def check_m_step(job: MStep) -> None:
     _positive("total_count", job.total_count)
 
 
-def check_start(job: Start) -> None:
-    p = job.sample.rows.shape[1]
+def check_burn_in(job: BurnIn) -> None:
+    p = job.block.rows.shape[1]
     _check_dimensions(job.g, p, job.q)
     _check_skew_rank(job.constraints, p, job.q)
-    check_labels(job.sample, job.g)
+    check_labels(job.block, job.g)
     _check_lattice(job.lattice)
     _check_nu(job.nu)
     _check_constraints(job.constraints)
-    check_within("burn_in", job.burn_in, 0, limits.MAX_BURN_IN)
+    check_within("burn_in", job.iterations, 0, limits.MAX_BURN_IN)
     _finite_array("resolution", job.resolution, (p,))
     _positive("resolution", job.resolution.min())
 
@@ -126,10 +114,10 @@ def check_part(job: MStep, part: Part) -> None:
     _check_parameters(part.mixture)
 
 
-def check_entrant(job: Start, entrant: Entrant) -> None:
-    check_within("the number of a start", entrant.number, 0, limits.MAX_ROW_NUMBER)
-    if entrant.initial is not None:
-        check_mixture(entrant.initial, (job.g, job.sample.rows.shape[1], job.q))
+def check_start(job: BurnIn, start: Start) -> None:
+    check_within("the number of a start", start.number, 0, limits.MAX_ROW_NUMBER)
+    if start.initial is not None:
+        check_mixture(start.initial, (job.g, job.block.rows.shape[1], job.q))
 
 
 def check_sums(job: EStep, _piece: Piece, sums: Sums) -> None:
@@ -146,8 +134,8 @@ def check_updated(_job: MStep, part: Part, mixture: Mixture) -> None:
     check_mixture(mixture, (part.mixture.g, part.mixture.p, part.mixture.q))
 
 
-def check_finish(job: Start, _entrant: Entrant, finish: Finish) -> None:
-    dimensions = job.g, job.sample.rows.shape[1], job.q
+def check_finish(job: BurnIn, _start: Start, finish: Finish) -> None:
+    dimensions = job.g, job.block.rows.shape[1], job.q
     if finish.mixture is not None and finish.sums is not None:
         check_mixture(finish.mixture, dimensions)
         _check_sums(finish.sums, dimensions)

@@ -12,8 +12,9 @@ import pytest
 from typer.testing import CliRunner
 
 from em_coordinator.cli.main import app
-from em_coordinator.data.examples import EXAMPLES
-from em_coordinator.results.model_file import Model, read_model, to_json
+from em_coordinator.model.file import read_model, to_json
+from em_coordinator.model.model import Model
+from em_coordinator.reading.examples import EXAMPLES
 from em_shared.families import FAMILIES
 from tests.support import naive
 from tests.support.cases import bundled, random_mixture, simulate, with_holes

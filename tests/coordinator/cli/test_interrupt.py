@@ -12,9 +12,10 @@ import psutil
 import pytest
 
 from em_coordinator.executors.cluster import ClusterExecutor
-from em_coordinator.fitting.selection import select
+from em_coordinator.reading.selection import select
 from em_coordinator.results.checkpoint import FILE_NAME
-from em_shared.steps.jobs import EStep, MStep, Start
+from em_shared.steps.burn_in import Start
+from em_shared.steps.jobs import EStep, MStep
 from tests.coordinator.service.fits import DATA, clusters, essence, locally, names, single
 from tests.support.workers import Fitting, addresses, results, wait_until
 from tests.worker.doubles import Scripted, hang

@@ -1,8 +1,9 @@
 import pytest
 
-from em_coordinator.data import ReadOptions, read_dataset
-from em_coordinator.data.formats import delimited
-from em_coordinator.data.text import lines
+from em_coordinator.reading.formats import delimited
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import read_dataset
+from em_coordinator.reading.text import lines
 
 
 @pytest.fixture

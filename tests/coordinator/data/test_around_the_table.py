@@ -7,9 +7,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from em_coordinator.data.reading import open_data
 
-from em_coordinator.data import ReadOptions
-from em_coordinator.data.reading import Request, open_data
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import Request
 from em_shared.errors import InputError
 
 ROWS = np.random.default_rng(0).normal([50, 900], [5, 40], (20, 2)).round(2)

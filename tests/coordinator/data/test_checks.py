@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from em_coordinator.data import check_fittable
+from em_coordinator.data.fittable import check_fittable
 from em_shared.errors import InputError
 
 

@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
-from em_coordinator.data import Missing, ReadOptions, read_dataset, read_for_model
+from em_coordinator.data import read_for_model
+from em_coordinator.data.dataset import Missing
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import read_dataset
 from em_shared.errors import InputError
 
 HOLES = "x,y,kind,w\n1.5,2,b,1\n,,a,2\nNA,7,,0\n4,1,a,3\n"

@@ -7,7 +7,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from em_coordinator.data import ReadOptions, read_for_model
+from em_coordinator.data import read_for_model
+from em_coordinator.reading.options import ReadOptions
 from em_shared.errors import InputError
 from tests.support.fcs import fcs_file
 

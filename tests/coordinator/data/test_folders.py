@@ -4,7 +4,8 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from em_coordinator.data import ReadOptions, read_dataset
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import read_dataset
 from em_shared.errors import InputError
 
 

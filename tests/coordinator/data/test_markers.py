@@ -4,11 +4,12 @@ import json
 
 import numpy as np
 import pytest
+from em_coordinator.data.reading import open_data
 
-from em_coordinator.data import ReadOptions, read_dataset
-from em_coordinator.data.reading import Request, open_data
-from em_coordinator.data.wording import WarningNote
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import Request, read_dataset
 from em_shared.errors import InputError
+from em_shared.messages import WarningNote
 from multinode_em import FiniteMixture, read_table
 from tests.support.fcs import fcs_file
 

@@ -14,7 +14,8 @@ from scipy.io import savemat
 from typer.testing import CliRunner
 
 from em_coordinator.cli.main import app
-from em_coordinator.data import ReadOptions, read_dataset
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import read_dataset
 from em_shared.errors import InputError
 
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 2)), columns=["x", "y"])

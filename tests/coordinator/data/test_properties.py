@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from em_coordinator.data import check_fittable
+from em_coordinator.data.fittable import check_fittable
 from em_shared.errors import InputError
 
 # Each example overwrites the fixtures' one file, so sharing them is safe.

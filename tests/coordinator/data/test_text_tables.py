@@ -9,7 +9,8 @@ import re
 import numpy as np
 import pytest
 
-from em_coordinator.data import ReadOptions, read_dataset
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import read_dataset
 from em_shared.errors import InputError
 
 ROWS = [[1.5, 20], [2.25, -3], [1000.5, 7], [0.5, 12], [8, 41], [3.5, 2], [6.5, 9], [7.25, 30]]

@@ -15,9 +15,10 @@ from typer.testing import CliRunner
 
 from em_coordinator.cli.workers import workers
 from em_coordinator.executors.cluster import ClusterExecutor, demand
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError, InputError, UnavailableError
-from em_shared.steps.jobs import MAX_SKEW_RANK, EStep, Lattice, Piece, Score
+from em_shared.integral import MAX_SKEW_RANK, Lattice
+from em_shared.steps.jobs import EStep, Score
 from em_shared.wire.limits import MAX_ITEMS
 from em_shared.wire.rpcs import footprint
 from tests.shared.wire.cases import KINDS, bits, case, e_step, local_bits, mixture, pieces

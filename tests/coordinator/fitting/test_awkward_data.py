@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
-from em_coordinator.fitting.stopping import StopReason
 from em_shared.mixture import Mixture
+from em_shared.steps.em import StopReason
 from tests.support.cases import bundled, clusters, fitted, random_mixture, simulate
 
 

@@ -9,10 +9,11 @@ from scipy import optimize, special, stats
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import score_rows
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.families import FAMILIES, Constraints, Covariance, Parameter, Skew
+from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import Lattice, Piece, Score
+from em_shared.steps.jobs import Score
 from tests.support import naive
 from tests.support.cases import (
     assert_same_bits,

@@ -6,9 +6,10 @@ from sklearn import datasets
 from sklearn.mixture import GaussianMixture
 from sklearn.preprocessing import scale
 
-from em_coordinator.fitting.options import Stop
-from em_coordinator.fitting.stopping import StopReason, aitken_remainder
+from em_coordinator.fitting.settings import Stop
+from em_coordinator.fitting.stopping import aitken_remainder
 from em_shared.families import FAMILIES, Covariance
+from em_shared.steps.em import StopReason
 from tests.support import naive
 from tests.support.cases import (
     assert_same_bits,

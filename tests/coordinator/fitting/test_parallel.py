@@ -5,7 +5,7 @@ import pytest
 
 from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.options import Split
+from em_coordinator.fitting.settings import Split
 from em_shared.errors import InputError
 from em_shared.steps.jobs import EStep
 from tests.support.cases import assert_same_bits, bundled, fitted, random_mixture, simulate

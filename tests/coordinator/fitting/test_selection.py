@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-
-from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.options import FitOptions
-from em_coordinator.fitting.search import Criterion, Search, parse_components
+
+from em_coordinator.cli.fit_options import parse_components
+from em_coordinator.executors.threads import ThreadExecutor
+from em_coordinator.fitting.search import Search
+from em_coordinator.fitting.settings import Criterion
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Covariance
 from tests.support.cases import assert_same_bits, bundled, random_mixture, searched, simulate

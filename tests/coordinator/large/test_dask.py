@@ -13,16 +13,17 @@ import pandas as pd
 import psutil
 import pytest
 from distributed import Client
+from em_coordinator.fitting.options import FitOptions
 
 from benchmarks import large_cases
-from em_coordinator.executors.dask import executor, reading, select_collection
-from em_coordinator.executors.dask.connecting import local_cluster
-from em_coordinator.executors.dask.rows import PartitionBlock
-from em_coordinator.executors.dask.scheduler import Scheduler
+from em_coordinator import reading
+from em_coordinator.data.dask.rows import PartitionBlock
+from em_coordinator.data.dask.scheduler import Scheduler
+from em_coordinator.executors.cluster import executor
+from em_coordinator.executors.dask import local_cluster, select_collection
 from em_coordinator.fitting import samples
-from em_coordinator.fitting.options import FitOptions
 from em_coordinator.fitting.search import Search
-from em_coordinator.fitting.selection import select
+from em_coordinator.reading.selection import select
 from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import em_coordinator
-from em_coordinator.executors.dask.scheduler import Scheduler, task
+from em_coordinator.data.dask.scheduler import Scheduler, task
 from em_shared.errors import UnavailableError
 from tests.support.workers import HOST, Process, wait_until
 

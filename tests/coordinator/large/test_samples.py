@@ -7,15 +7,16 @@ import pytest
 
 from benchmarks import large_cases
 from em_coordinator.data.rows import Facts, HeldRows
-from em_coordinator.data.rows.picks import Sample
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting import samples
-from em_coordinator.fitting.blocks import Shape
-from em_coordinator.fitting.search import Interrupted, Search
-from em_coordinator.fitting.selection import select
+from em_coordinator.fitting.result import Interrupted
+from em_coordinator.fitting.search import Search
+from em_coordinator.reading.selection import select
+from em_coordinator.reading.text.sample import Sample
 from em_coordinator.results.checkpoint import Checkpoint
 from em_shared.block import Block
-from em_shared.sampling import draw
+from em_shared.distribution import draw
+from em_shared.mixture import Shape
 from em_shared.steps.jobs import EStep
 from tests.support.cases import assert_same_bits, fitted
 

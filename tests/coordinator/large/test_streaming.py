@@ -7,21 +7,22 @@ import tempfile
 import numpy as np
 import pyarrow as pa
 import pytest
+from em_coordinator.data.reading import open_data
 from flowio import create_fcs
 from pyarrow import parquet
 
 from benchmarks import large_cases
 from em_coordinator.cli.large import parse_size
-from em_coordinator.data import ReadOptions, read_dataset
-from em_coordinator.data.collecting import Span, collect
-from em_coordinator.data.files import files_of
-from em_coordinator.data.formats import delimited
-from em_coordinator.data.reading import Request, open_data
+from em_coordinator.data.fittable import FittableCheck
 from em_coordinator.data.rows import HeldRows, joined
-from em_coordinator.data.rows.digest import digest_of
-from em_coordinator.data.rows.fittable import FittableCheck
-from em_coordinator.data.text import lines
-from em_coordinator.results.model_file import read_model
+from em_coordinator.data.subsets import digest_of
+from em_coordinator.model.file import read_model
+from em_coordinator.reading.collecting import Span, collect
+from em_coordinator.reading.files import files_of
+from em_coordinator.reading.formats import delimited
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.request import Request, read_dataset
+from em_coordinator.reading.text import lines
 from em_shared.block import Block
 from em_shared.errors import InputError
 from tests.support.workers import Worker

@@ -6,6 +6,7 @@ from matplotlib.path import Path
 from numpy.testing import assert_allclose
 
 from em_coordinator.executors.threads import ThreadExecutor
+from em_coordinator.model.model import Model
 from em_coordinator.report.chart import Axis, Badge
 from em_coordinator.report.data_charts import (
     MASSES,
@@ -16,7 +17,6 @@ from em_coordinator.report.data_charts import (
 )
 from em_coordinator.report.densities import CONTOUR_SHARES, contours
 from em_coordinator.report.scene import Scene
-from em_coordinator.results.model_file import Model
 from em_shared.block import Block
 from em_shared.families import FAMILIES
 from em_shared.mixture import Mixture

@@ -14,11 +14,11 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from em_coordinator.cli.report import draw_report
-from em_coordinator.data import Dataset
+from em_coordinator.data.dataset import Dataset
 from em_coordinator.executors.threads import ThreadExecutor
+from em_coordinator.model.model import Model
 from em_coordinator.report import page as page_module
 from em_coordinator.results.assignments import Tally
-from em_coordinator.results.model_file import Model
 from em_shared.families import FAMILIES
 from tests.support.cases import EXAMPLES, random_mixture, simulate, with_holes
 from tests.support.workers import addresses, environment

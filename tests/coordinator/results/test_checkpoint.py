@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from em_coordinator.fitting.options import FitOptions
 
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.options import FitOptions
-from em_coordinator.fitting.search import Interrupted, Search
-from em_coordinator.fitting.selection import select
+from em_coordinator.fitting.result import Interrupted
+from em_coordinator.fitting.search import Search
+from em_coordinator.reading.selection import select
 from em_coordinator.results.checkpoint import FILE_NAME, Checkpoint
 from em_shared.block import Block
 from em_shared.errors import InputError

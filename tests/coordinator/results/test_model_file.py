@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
-from em_coordinator.results.agreement import Agreement, confusion
-from em_coordinator.results.model_file import Model, from_json, to_json
+from em_coordinator.model.file import from_json, to_json
+from em_coordinator.model.model import Model
+from em_coordinator.report.data_sections import confusion
+from em_coordinator.results.counts import Agreement
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES
 from tests.support.cases import assert_same_bits, random_mixture

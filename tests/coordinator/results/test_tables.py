@@ -6,11 +6,13 @@ import pytest
 from pyarrow import parquet
 from scipy.stats import norm
 
-from em_coordinator.data import Classes, Dataset, opened
+from em_coordinator.data import opened
+from em_coordinator.data.dataset import Dataset
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting import blocks
+from em_coordinator.model.model import Model
+from em_coordinator.reading.classes import Classes
 from em_coordinator.results.assignments import save_assignments
-from em_coordinator.results.model_file import Model
 from em_coordinator.results.tables import write_table
 from em_shared.families import FAMILIES
 from em_shared.mixture import Mixture

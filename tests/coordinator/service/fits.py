@@ -4,11 +4,11 @@ import dataclasses
 import threading
 
 import numpy as np
+from em_coordinator.fitting.options import FitOptions
 
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.options import FitOptions
 from em_coordinator.fitting.search import Search
-from em_coordinator.fitting.selection import select
+from em_coordinator.reading.selection import select
 from em_coordinator.service.client import select_remotely
 from em_coordinator.service.line import Line
 from em_coordinator.service.servicer import COORDINATOR_SERVICE, CoordinatorService

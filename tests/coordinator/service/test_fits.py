@@ -7,15 +7,17 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
+from em_coordinator.fitting.options import FitOptions
 
 from em_coordinator.executors.cluster import ClusterExecutor
-from em_coordinator.fitting.options import FitOptions, Split
-from em_coordinator.fitting.search import Criterion, Interrupted, Search
-from em_coordinator.fitting.stopping import StopReason
+from em_coordinator.fitting.result import Interrupted
+from em_coordinator.fitting.search import Search
+from em_coordinator.fitting.settings import Criterion, Split
 from em_coordinator.service import run, servicer, upload
 from em_shared.block import Block
 from em_shared.errors import EmError, UnavailableError
 from em_shared.families import FAMILIES, Covariance, Parameter
+from em_shared.steps.em import StopReason
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.v1 import coordinator_pb2
 from tests.coordinator.service.fits import (

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
+from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import EStep, Lattice, Piece, Score
+from em_shared.steps.jobs import EStep, Score
 from tests.support import naive
 from tests.support.cases import random_mixture, simulate
 

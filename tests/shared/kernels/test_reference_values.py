@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
+from em_shared.integral import MAX_POINTS, Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import MAX_POINTS, EStep, Lattice, Piece, Score
+from em_shared.steps.jobs import EStep, Score
 
 CASES = json.loads((Path(__file__).parents[2] / "data" / "cfust_moments.json").read_text())
 

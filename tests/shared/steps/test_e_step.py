@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.families import FAMILIES
+from em_shared.integral import MAX_POINTS, Lattice
 from em_shared.steps.imputation import imputed
-from em_shared.steps.jobs import MAX_POINTS, EStep, Lattice, Piece, Score
+from em_shared.steps.jobs import EStep, Score
 from em_shared.sums import merge
 from tests.support import naive
 from tests.support.cases import random_mixture, simulate, with_holes

@@ -2,14 +2,15 @@ import numpy as np
 import pytest
 from scipy import special
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError
 from em_shared.families import FAMILIES, Constraints, Covariance
+from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
 from em_shared.special import digamma_gap, log_t_peak
 from em_shared.steps import bounds
-from em_shared.steps.coordinates import from_vector, gradient, to_vector
-from em_shared.steps.jobs import EStep, Lattice, Piece
+from em_shared.steps.acceleration import from_vector, gradient, to_vector
+from em_shared.steps.jobs import EStep
 from em_shared.steps.m_step import m_step
 from tests.support.cases import assert_same_bits, random_mixture, simulate, with_holes
 

@@ -4,10 +4,12 @@ from dataclasses import fields, is_dataclass
 
 import numpy as np
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.families import FAMILIES, Constraints
+from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import Entrant, EStep, Lattice, MStep, Part, Piece, Score, Start
+from em_shared.steps.burn_in import Start
+from em_shared.steps.jobs import Entrant, EStep, MStep, Part, Score
 from em_shared.wire import codec
 from em_shared.wire.rpcs import PROTOCOL, RPCS
 

@@ -10,12 +10,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Constraints, Covariance, Parameter
+from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.jobs import Finish, Lattice, Piece, Scores, Start
-from em_shared.sums import Sums
+from em_shared.steps.burn_in import Finish, Start
+from em_shared.sums import Scores, Sums
 from em_shared.wire import codec
 from em_shared.wire.rpcs import RPCS
 from em_shared.wire.v1 import model_pb2, worker_pb2

@@ -11,10 +11,12 @@ import pytest
 
 from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.executors.threads import ThreadExecutor
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Constraints
-from em_shared.steps.jobs import Entrant, EStep, Lattice, MStep, Part, Piece, Score, Start
+from em_shared.integral import Lattice
+from em_shared.steps.burn_in import Start
+from em_shared.steps.jobs import Entrant, EStep, MStep, Part, Score
 from em_shared.wire import memory
 from em_shared.wire.limits import MIB
 from em_shared.wire.memory import Budget, Work

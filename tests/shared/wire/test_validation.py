@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError, InputError
 from em_shared.families import FAMILIES
-from em_shared.steps.jobs import MAX_POINTS, MAX_SKEW_RANK, EStep, Finish, Lattice, Piece
+from em_shared.integral import MAX_POINTS, MAX_SKEW_RANK, Lattice
+from em_shared.steps.burn_in import Finish
+from em_shared.steps.jobs import EStep
 from em_shared.wire import limits, validation
 from em_shared.wire.rpcs import RPCS
 from tests.shared.wire.cases import KINDS, case, mixture

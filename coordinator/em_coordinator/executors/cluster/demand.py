@@ -5,9 +5,10 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from em_shared.block import Block
+from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError, InputError
-from em_shared.steps.jobs import Entrant, EStep, MStep, Part, Piece, Score, Start
+from em_shared.steps.burn_in import BurnIn, Start
+from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.wire import codec
 from em_shared.wire.limits import MAX_ITEMS, MAX_MESSAGE_BYTES, MAX_PAYLOAD_BYTES, MIB
 from em_shared.wire.rpcs import RPCS, footprint
@@ -41,9 +42,9 @@ def _part_need(_job: MStep, part: Part) -> Need:
     return Need(part.mixture.g, None, 2 * part.sums.moments.nbytes)
 
 
-def _entrant_need(job: Start, entrant: Entrant) -> Need:
-    initial = () if entrant.initial is None else entrant.initial.arrays
-    return Need(1, job.sample, sum(array.nbytes for array in initial))
+def _start_need(job: BurnIn, start: Start) -> Need:
+    initial = () if start.initial is None else start.initial.arrays
+    return Need(1, job.block, sum(array.nbytes for array in initial))
 
 
 def _rows_workload(job: EStep | Score, _piece: Piece) -> Hashable:
@@ -56,7 +57,7 @@ _TRAITS: dict[type[Any], _Traits] = {
     EStep: _Traits(_piece_need, _rows_workload),
     Score: _Traits(_piece_need, _rows_workload),
     MStep: _Traits(_part_need, lambda job, part: (job.constraints, part.mixture.delta.shape[1:])),
-    Start: _Traits(_entrant_need, lambda *_: None, uneven=True),
+    BurnIn: _Traits(_start_need, lambda *_: None, uneven=True),
 }
 
 

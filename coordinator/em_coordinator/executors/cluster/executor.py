@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from typing import Self
 
-from em_coordinator.executors.base import Item, Result
+from em_coordinator.executors.base import Item, Result, WorkerUsage
 from em_coordinator.executors.cluster.demand import Demand
 from em_coordinator.executors.cluster.dispatch import Dispatch
 from em_coordinator.executors.cluster.roster import Roster
@@ -61,7 +61,7 @@ class ClusterExecutor:
     def shares_well(self, seconds: float) -> bool:
         return self.slots > 1 and seconds >= _WORTH_SHARING_SECONDS
 
-    def usage(self) -> list[dict[str, object]]:
+    def usage(self) -> list[WorkerUsage]:
         return self._roster.usage()
 
     def close(self) -> None:

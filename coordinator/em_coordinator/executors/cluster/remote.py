@@ -14,6 +14,7 @@ import grpc
 from cachetools import LRUCache
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
+from em_coordinator.executors.base import WorkerUsage
 from em_coordinator.executors.cluster.pace import Pace
 from em_shared.block import Block
 from em_shared.wire.addresses import Address
@@ -162,15 +163,19 @@ class RemoteWorker:
             self._busy_seconds += seconds
             self._tally.update(counts)
 
-    def usage(self) -> dict[str, object]:
-        names = "calls", "items", "blocks_sent", "bytes_sent", "failures", "outrun"
+    def usage(self) -> WorkerUsage:
         with self._lock:
             return {
                 "address": str(self.address),
                 "name": self.name.host,
                 "version": self.version,
                 "threads": self.description.threads,
-                **{name: self._tally[name] for name in names},
+                "calls": self._tally["calls"],
+                "items": self._tally["items"],
+                "blocks_sent": self._tally["blocks_sent"],
+                "bytes_sent": self._tally["bytes_sent"],
+                "failures": self._tally["failures"],
+                "outrun": self._tally["outrun"],
                 "seconds": self._busy_seconds,
             }
 

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from structlog.stdlib import BoundLogger
 
+from em_coordinator.executors.base import WorkerUsage
 from em_coordinator.executors.cluster.remote import PROBE_SECONDS, Kind, RemoteWorker, Trouble
 from em_shared.errors import InputError, UnavailableError
 from em_shared.wire.addresses import WORKER_PORT, Address, split_commas
@@ -33,7 +34,7 @@ class Roster:
         self._version = version("multinode-em")
         self._members: dict[Address, dict[Address, RemoteWorker]] = {name: {} for name in names}
         self._unresolved = dict.fromkeys(names, Trouble(Kind.UNTRIED, "DNS has not answered yet."))
-        self._departed: list[dict[str, object]] = []
+        self._departed: list[WorkerUsage] = []
         # The state of each worker that the log last told; None until `report` has been called.
         self._told: WeakKeyDictionary[RemoteWorker, Trouble | None] | None = None
         self._changed = threading.Condition()
@@ -60,7 +61,7 @@ class Roster:
             and (worker.name, not worker.address.is_ipv6) not in answering
         ]
 
-    def usage(self) -> list[dict[str, object]]:
+    def usage(self) -> list[WorkerUsage]:
         with self._changed:
             return self._departed + [w.usage() for w in self.workers() if w.description.instance]
 

@@ -362,6 +362,7 @@ class Candidate(_message.Message):
     COVARIANCE_FIELD_NUMBER: _builtins.int
     FIT_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
+    FAILURE_PARTS_FIELD_NUMBER: _builtins.int
     g: _builtins.int
     covariance: _builtins.str
     failure: _builtins.str
@@ -370,6 +371,8 @@ class Candidate(_message.Message):
     def family(self) -> _model_pb2.Family: ...
     @_builtins.property
     def fit(self) -> Global___Fit: ...
+    @_builtins.property
+    def failure_parts(self) -> _containers.RepeatedCompositeFieldContainer[Global___MessagePart]: ...
     def __init__(
         self,
         *,
@@ -378,10 +381,11 @@ class Candidate(_message.Message):
         covariance: _builtins.str = ...,
         fit: Global___Fit | None = ...,
         failure: _builtins.str = ...,
+        failure_parts: _abc.Iterable[Global___MessagePart] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_fit", b"_fit", "family", b"family", "fit", b"fit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fit", b"_fit", "covariance", b"covariance", "failure", b"failure", "family", b"family", "fit", b"fit", "g", b"g"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fit", b"_fit", "covariance", b"covariance", "failure", b"failure", "failure_parts", b"failure_parts", "family", b"family", "fit", b"fit", "g", b"g"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__fit: _TypeAlias = _typing.Literal["fit"]  # noqa: Y015
     _WhichOneofArgType__fit: _TypeAlias = _typing.Literal["_fit", b"_fit"]  # noqa: Y015
@@ -629,18 +633,48 @@ class Failure(_message.Message):
 
     KIND_FIELD_NUMBER: _builtins.int
     MESSAGE_FIELD_NUMBER: _builtins.int
+    PARTS_FIELD_NUMBER: _builtins.int
     kind: Global___Failure.Kind.ValueType
     message: _builtins.str
+    @_builtins.property
+    def parts(self) -> _containers.RepeatedCompositeFieldContainer[Global___MessagePart]: ...
     def __init__(
         self,
         *,
         kind: Global___Failure.Kind.ValueType = ...,
         message: _builtins.str = ...,
+        parts: _abc.Iterable[Global___MessagePart] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "message", b"message"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "message", b"message", "parts", b"parts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Failure: _TypeAlias = Failure  # noqa: Y015
+
+@_typing.final
+class MessagePart(_message.Message):
+    """Messages are worded for the command line. These parts, end to end, are the same message, and let
+    a Python caller name the settings in its own way.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COMMAND_FIELD_NUMBER: _builtins.int
+    PYTHON_FIELD_NUMBER: _builtins.int
+    command: _builtins.str
+    python: _builtins.str
+    def __init__(
+        self,
+        *,
+        command: _builtins.str = ...,
+        python: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["command", b"command", "python", b"python"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MessagePart: _TypeAlias = MessagePart  # noqa: Y015

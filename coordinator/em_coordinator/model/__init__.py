@@ -1,0 +1,1 @@
+"""A fitted model, the typed record of its fit, and model.json."""

@@ -1,0 +1,197 @@
+"""model.json: strict JSON in which every float round-trips. docs/command-line.md has its keys."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from em_coordinator.data.dataset import Marker, Markers
+from em_coordinator.model.model import Model
+from em_coordinator.model.record_file import record_entries, record_from
+from em_shared.arrays import Array, diagonal_matrices, diagonals, symmetrised
+from em_shared.errors import DegenerateError, InputError
+from em_shared.families import Family, Skew, family_named
+from em_shared.integral import MAX_SKEW_RANK
+from em_shared.mixture import Mixture
+
+FORMAT = 2  # the newest; a model has the oldest whose readers understand it
+# Weights and symmetry may be off by as much as a few typed digits explain.
+_TYPED = 0.005
+_ROUNDING = 1e-9
+
+
+def to_json(model: Model) -> str:
+    components = [
+        {
+            "weight": weight,
+            "mu": mu,
+            "sigma": sigma,
+            "delta": delta,
+            "nu": None if nu == math.inf else nu,
+        }
+        for weight, mu, sigma, delta, nu in zip(
+            *(a.tolist() for a in model.mixture.arrays), strict=True
+        )
+    ]
+    document = {
+        "format": 2 if "data_set" in (model.preprocessing or {}) else 1,
+        "family": model.family.name,
+        "columns": model.columns,
+        "components": components,
+    }
+    markers = {
+        column: {k: v for k, v in (("name", marker.name), ("chosen_as", marker.chosen_as)) if v}
+        for column, marker in model.markers.items()
+    }
+    optional = {
+        "classes": model.classes,
+        "markers": markers,
+        "preprocessing": model.preprocessing,
+        "fit": record_entries(model.record),
+    }
+    return _laid_out(document | {key: value for key, value in optional.items() if value}) + "\n"
+
+
+def read_model(path: str | Path) -> Model:
+    try:
+        return from_json(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the model {str(path)!r}: {error.strerror}. "
+            "Name the model.json that `em-coordinator fit` wrote."
+        ) from error
+    except InputError as error:
+        raise InputError(f"{str(path)!r} is not a usable model. {error}") from error
+
+
+def from_json(text: str | bytes) -> Model:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"It is not JSON ({error}). Name the model.json that `em-coordinator fit` wrote."
+        ) from error
+    version = _field(document, "format", int)
+    if not 1 <= version <= FORMAT:
+        raise InputError(
+            f"It has format {version}, and this version reads formats 1 to {FORMAT}. "
+            "Upgrade multinode-em to open a newer format."
+        )
+    family = family_named(_field(document, "family", str))
+    columns = _names(document, "columns")
+    parts = _field(document, "components", list)
+    if not parts:
+        raise InputError("'components' is empty. Give at least one.")
+    mixture = _mixture(parts, len(columns), family)
+    classes = _names(document, "classes") if document.get("classes") is not None else None
+    if classes is not None and len(classes) > mixture.g:
+        raise InputError("It has more 'classes' than components. Give at most one name for each.")
+    extras = [_field(document, key, dict | None, None) for key in ("preprocessing", "fit")]
+    record = record_from(extras[1] or {})
+    return Model(family, columns, mixture, extras[0], classes, record, _markers(document))
+
+
+def _markers(document: Any) -> Markers:
+    return {
+        column: Marker(_field(each, "name", str, ""), _field(each, "chosen_as", str, ""))
+        for column, each in (_field(document, "markers", dict | None, None) or {}).items()
+    }
+
+
+def _mixture(parts: list[Any], p: int, family: Family) -> Mixture:
+    first_row = (_field(parts[0], "delta", list) or [[]])[0]
+    q = family.skew_rank(p, len(first_row) if isinstance(first_row, list) else 1)
+    if q > MAX_SKEW_RANK:
+        raise InputError(f"delta has {q} columns. Use at most {MAX_SKEW_RANK}.")
+    shapes = {"weight": (), "mu": (p,), "sigma": (p, p), "delta": (p, q)}
+    weights, mu, sigma, delta = (
+        np.array([_numbers(part, key, shape, k + 1) for k, part in enumerate(parts)])
+        for key, shape in shapes.items()
+    )
+    nu = np.array([_nu(part, family, k + 1) for k, part in enumerate(parts)])
+    if weights.min() <= 0 or abs(weights.sum() - 1) > _TYPED:
+        raise InputError(
+            f"The weights are {weights.tolist()}. Make them positive, with a sum of 1."
+        )
+    if abs(weights.sum() - 1) > _ROUNDING:
+        weights /= weights.sum()
+    if family.skew is Skew.DIAGONAL and (delta != diagonal_matrices(diagonals(delta))).any():
+        raise InputError(f"{family.name} needs a diagonal delta. Name the family cfust or cfusn.")
+    mixture = Mixture(weights, mu, symmetrised(sigma), delta, nu)
+    for k in range(mixture.g):
+        spread = np.sqrt(np.abs(diagonals(sigma[k])))
+        try:
+            one = mixture.select(slice(k, k + 1))
+            sound = (np.abs(sigma[k] - sigma[k].T) <= _TYPED * np.outer(spread, spread)).all()
+            sound &= np.isfinite(one.sigma_whitening + one.whitening).all()
+        except DegenerateError:
+            sound = np.False_
+        if not sound:
+            raise InputError(
+                f"The sigma of component {k + 1} is not symmetric and positive definite. "
+                "Correct it, or fit the model again."
+            )
+    return mixture
+
+
+def _field(document: Any, key: str, kind: Any, *default: Any) -> Any:
+    if not isinstance(document, dict) or not (default or key in document):
+        raise InputError(f"The key {key!r} is missing. Compare it with the model.json of any fit.")
+    value = document.get(key, *default)
+    if isinstance(value, bool) or not isinstance(value, kind):
+        raise InputError(
+            f"{key!r} is of the wrong type. Compare it with the model.json of any fit."
+        )
+    return value
+
+
+def _names(document: Any, key: str) -> tuple[str, ...]:
+    names = _field(document, key, list)
+    if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
+        raise InputError(f"{key!r} must list distinct names. Correct it.")
+    return tuple(names)
+
+
+def _numbers(part: Any, key: str, shape: tuple[int, ...], number: int) -> Array:
+    value = _field(part, key, list | int | float)
+    try:
+        array = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "if" or array.shape != shape or not (np.abs(array) < 1e300).all():
+        wanted = (
+            " × ".join(map(str, shape)) + " finite numbers, below 1e300"
+            if shape
+            else "one finite number"
+        )
+        raise InputError(
+            f"The {key} of component {number} does not fit the model's columns and family. "
+            f"Give {wanted}."
+        )
+    return array.astype(np.float64)
+
+
+def _nu(part: Any, family: Family, number: int) -> float:
+    value = _field(part, "nu", int | float | None)
+    nu = math.inf if value is None or value > 1e300 else float(value)
+    if not nu >= 1e-3 or family.nu not in (None, nu):
+        wanted = {None: "at least 0.001, or null", math.inf: "null"}.get(family.nu, family.nu)
+        raise InputError(
+            f"The nu of component {number} is {value}. For {family.name}, give {wanted}."
+        )
+    return nu
+
+
+def _laid_out(value: Any, indent: str = "") -> str:
+    """Indented JSON that keeps each list of plain values on one line."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        items = [f"{inner}{json.dumps(key)}: {_laid_out(v, inner)}" for key, v in value.items()]
+        return "{\n" + ",\n".join(items) + f"\n{indent}}}"
+    if isinstance(value, list | tuple) and any(
+        isinstance(v, dict | list | tuple) and v for v in value
+    ):
+        return "[\n" + ",\n".join(inner + _laid_out(v, inner) for v in value) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)

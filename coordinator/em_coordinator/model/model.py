@@ -1,0 +1,65 @@
+"""A mixture with all that it takes to use it on new rows."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from em_coordinator.data.dataset import Markers, are_own_names
+from em_coordinator.model.record import Record
+from em_coordinator.reading.markers import labelled
+from em_shared.errors import InputError
+from em_shared.families import Constraints, Family
+from em_shared.forms import FULL
+from em_shared.mixture import Mixture
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    family: Family
+    columns: tuple[str, ...]
+    mixture: Mixture
+    preprocessing: dict[str, Any] | None = None  # the steps that `predict` repeats
+    classes: tuple[str, ...] | None = None  # the names of the first components, from known labels
+    record: Record = field(default_factory=Record)
+    markers: Markers = field(default_factory=dict)
+
+    @property
+    def column_labels(self) -> list[str]:
+        """For people: each column's name, with its marker."""
+        return [labelled(column, self.markers) for column in self.columns]
+
+    @property
+    def constraints(self) -> Constraints:
+        return Constraints(
+            self.family, self.record.form or FULL, frozenset(self.record.fixed or ())
+        )
+
+    def over(self, columns: tuple[str, ...]) -> "Model":
+        """As a start for data with these columns, matched by name if both sides have names."""
+        if sorted(columns) == sorted(self.columns):
+            order = np.array([self.columns.index(name) for name in columns])
+            return replace(self, columns=columns, mixture=self.mixture.marginal(order))
+        if are_own_names(columns) and are_own_names(self.columns):
+            raise InputError(
+                f"The data has the columns {list(columns)}, but the start has "
+                f"{list(self.columns)}. Give the same columns, or start afresh."
+            )
+        return self
+
+    def arranged_for(self, labels: tuple[str, ...] | None) -> "Model":
+        """As a start for a fit in which class k of these labels is component k."""
+        if labels is None or self.classes is None:
+            return self if labels is None else replace(self, classes=labels)
+        unnamed = iter(range(len(self.classes), self.mixture.g))
+        order = [self.classes.index(n) if n in self.classes else next(unnamed, -1) for n in labels]
+        if -1 in order:
+            raise InputError(
+                f"The class {labels[order.index(-1)]!r} is not in the start, which has "
+                f"{list(self.classes)}. Correct the labels, or fit without a start."
+            )
+        order += [k for k in range(self.mixture.g) if k not in order]
+        others = (name for name in self.classes if name not in labels)
+        return replace(
+            self, mixture=self.mixture.select(np.array(order)), classes=(*labels, *others)
+        )

@@ -1,0 +1,161 @@
+"""From a run of collected columns to rows that can be fitted, and an account of the others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from em_coordinator.data.dataset import Missing
+from em_coordinator.data.excerpt import Excerpt
+from em_coordinator.reading.classes import classes_of, united
+from em_coordinator.reading.collecting import Collection
+from em_coordinator.reading.cytometry.steps import Transform
+from em_coordinator.reading.reader import Reader
+from em_coordinator.reading.table import row_runs
+from em_shared.arrays import Array, Flags, Integers
+from em_shared.errors import InputError
+
+
+@dataclass(frozen=True)
+class Account:
+    """What became of some source rows. Accounts add."""
+
+    n_source_rows: int
+    # The rows left out: at a detector's limit, with no value, and with some holes.
+    dropped: tuple[int, ...]
+    holes: int  # in the rows that are used
+    holed: frozenset[str]  # columns
+    classes: dict[str, tuple[str, ...]]  # names, by their option
+    notes: tuple[str, ...]  # of the readers
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_source_rows - sum(self.dropped)
+
+    def __add__(self, later: "Account") -> "Account":
+        return Account(
+            self.n_source_rows + later.n_source_rows,
+            tuple(map(sum, zip(self.dropped, later.dropped, strict=True))),
+            self.holes + later.holes,
+            self.holed | later.holed,
+            {role: united(names, later.classes[role]) for role, names in self.classes.items()},
+            tuple(dict.fromkeys(self.notes + later.notes)),
+        )
+
+
+def clean(
+    collection: Collection, columns: Sequence[str], reader: Reader
+) -> tuple[Excerpt, Account]:
+    """It empties the collection. Rows and classes are numbered within the excerpt."""
+    selection, n = collection.selection, collection.n_rows
+    weights = _weights(collection)
+    rows = _stacked(collection, columns)
+    holes, holed = _holes(collection, columns, rows, reader.options.missing)
+    margin = np.zeros(n, bool)
+    for column in columns:
+        for rows_at_limit in collection.margins[column]:
+            margin[rows_at_limit] = True
+    used, dropped = np.ones(n, bool), []
+    drops_holes = reader.options.missing == Missing.DROP
+    for cause in margin, holes == len(columns), (holes > 0) & drops_holes:
+        dropped.append(int(np.count_nonzero(cause & used)))
+        used &= ~cause
+    positions = np.flatnonzero(used) if any(dropped) else None
+    if positions is not None:
+        rows = _compacted(rows, positions)
+        weights = None if weights is None else weights[positions]
+    if reader.steps.transform is not None:
+        _transform(rows, reader.steps.transform, collection, columns, positions)
+
+    classes = {}
+    for role, column in selection.roles.items():
+        if role != "weights":
+            texts = collection.text(column)
+            classes[role] = classes_of(texts if positions is None else texts.filter(used))
+    codes = {role: each.codes for role, each in classes.items()}
+    kept = {column: collection.text(column) for column in selection.kept}
+    excerpt = Excerpt(rows, 0, weights, codes.get("labels"), range(n), positions, codes, kept)
+    return excerpt, Account(
+        n,
+        tuple(dropped),
+        int(holes[used].sum()),
+        frozenset(column for column, has in zip(columns, holed, strict=True) if has),
+        {role: each.names for role, each in classes.items()},
+        tuple(dict.fromkeys(collection.notes)),
+    )
+
+
+def _weights(collection: Collection) -> Array | None:
+    if (column := collection.selection.roles.get("weights")) is None:
+        return None
+    weights = np.concatenate([np.empty(0), *collection.numbers[column].pieces])
+    if not (valid := weights >= 0).all():
+        row = int(valid.argmin())
+        what = "missing" if np.isnan(weights[row]) else f"negative ({weights[row]:g})"
+        raise InputError(
+            f"In {collection.cell(row, column)}, the weight is {what}. "
+            "Give each row a weight of 0 or more."
+        )
+    return weights
+
+
+def _stacked(collection: Collection, columns: Sequence[str]) -> Array:
+    """The rows. Each piece is released once it is copied, so the two hardly overlap."""
+    for unused in collection.numbers.keys() - set(columns):
+        collection.numbers[unused].pieces.clear()
+    rows = np.empty((collection.n_rows, len(columns)))
+    stop = len(rows)
+    while stop:
+        pieces = [collection.numbers[column].pieces.pop() for column in columns]
+        start = stop - len(pieces[0])
+        np.stack(pieces, axis=1, out=rows[start:stop])
+        stop = start
+        pa.default_memory_pool().release_unused()
+    return rows
+
+
+def _holes(
+    collection: Collection, columns: Sequence[str], rows: Array, missing: Missing
+) -> tuple[NDArray[np.int16], Flags]:
+    """(n,) how many each row has, and (p,) whether each column has any."""
+    n, p = rows.shape
+    holes, holed = np.zeros(n, np.int16), np.zeros(p, bool)
+    for run in row_runs(range(n), p):
+        if (absent := np.isnan(rows[run.start : run.stop])).any():
+            holes[run.start : run.stop] = absent.sum(axis=1)
+            holed |= absent.any(axis=0)
+    if missing == Missing.ERROR and holes.any():
+        row = int((holes > 0).argmax())
+        raise InputError(
+            f"In {collection.cell(row, columns[int(np.isnan(rows[row]).argmax())])}, the value is "
+            "missing. Fill it in, or give --missing use or --missing drop."
+        )
+    return holes, holed
+
+
+def _compacted(rows: Array, positions: Integers) -> Array:
+    """Move the rows that stay to the front, without a second copy of the data."""
+    for run in row_runs(range(len(positions)), rows.shape[1]):
+        rows[run.start : run.stop] = rows[positions[run.start : run.stop]]
+    return rows[: len(positions)]
+
+
+def _transform(
+    rows: Array,
+    transform: Transform,
+    collection: Collection,
+    columns: Sequence[str],
+    positions: Integers | None,
+) -> None:
+    for run in row_runs(range(len(rows)), rows.shape[1]):
+        values = rows[run.start : run.stop]
+        if (outside := values <= transform.floor).any():
+            i, j = np.argwhere(outside)[0].tolist()
+            row = run[i] if positions is None else int(positions[run[i]])
+            raise InputError(
+                f"In {collection.cell(row, columns[j])}, {values[i, j]:g} has no logarithm. "
+                "Fit with --transform arcsinh or logicle, which take any value."
+            )
+        values[:] = transform(values)

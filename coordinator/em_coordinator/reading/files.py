@@ -1,0 +1,191 @@
+"""From the names that a user gives to files that can be read more than once."""
+
+import re
+import shutil
+import sys
+import tempfile
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from urllib.parse import unquote
+
+from em_coordinator.reading.names import nearest
+from em_coordinator.reading.source import File, explained
+from em_shared.errors import InputError
+from em_shared.messages import listed
+
+STANDARD_INPUT = "-"
+PARQUET_SUFFIXES = ".parquet", ".parq", ".pq"
+_NO_KEY = "__HIVE_DEFAULT_PARTITION__"
+_COMPRESSED = r"(?i)\.(gz|bz2|xz)$"
+# Tables that keep the files of old versions: the log's folder, a name in it, and what reads it.
+_LOGGED = {
+    "a Delta": ("_delta_log", None, "deltalake.DeltaTable(...).to_pyarrow_table()"),
+    "an Iceberg": (
+        "metadata",
+        r"(v\d+|\d+(-.*)?)(\.gz)?\.metadata\.json(\.gz)?|version-hint\.text|snap-.*\.avro",
+        "PyIceberg's table.scan().to_arrow()",
+    ),
+    "a Hudi": (".hoodie", None, 'spark.read.format("hudi").load(...)'),
+}
+
+
+def stem_of(path: str | Path) -> str:
+    if str(path) == STANDARD_INPUT:
+        return "stdin"
+    name = Path(path).resolve().name if Path(path).is_dir() else Path(path).name
+    return Path(re.sub(_COMPRESSED, "", name)).stem
+
+
+def suffix_of(name: str) -> str:
+    """The suffix that names the format, in lower case: .csv for A.CSV.gz."""
+    return Path(re.sub(_COMPRESSED, "", name)).suffix.lower()
+
+
+@contextmanager
+def files_of(paths: Sequence[str | Path]) -> Iterator[list[File]]:
+    """It refuses a wrong name before any file is read."""
+    if not paths:
+        raise InputError("No file is named. Give the path of a table, or - for standard input.")
+    with ExitStack() as stack:
+        yield [file for path in paths for file in _files(path, stack)]
+
+
+def _files(name: str | Path, stack: ExitStack) -> list[File]:
+    path, piped = Path(name), str(name) == STANDARD_INPUT
+    label = "standard input" if piped else repr(str(name))
+    with explained(label):
+        if not piped and path.is_dir():
+            return _parquet_files(path)
+        if not piped and not path.exists():
+            others = [other.name for other in path.parent.glob("*")]
+            hint = nearest(path.name, others) or "Check its name and folder."
+            raise InputError(f"There is no file {label}. {hint}")
+        if piped or not path.is_file():
+            # The head is read twice, and Parquet and workbooks are read from their end.
+            stream = sys.stdin.buffer if piped else stack.enter_context(path.open("rb"))
+            path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="em-"))) / "piped"
+            with path.open("wb") as copy:
+                shutil.copyfileobj(stream, copy)
+        return [File(path.absolute(), label, path.stat().st_size, notes=_notes_on_log(path))]
+
+
+def _parquet_files(folder: Path) -> list[File]:
+    paths, repeats = _walk(folder)
+    found = sorted(filter(_is_parquet, paths), key=_natural)
+    if not found:
+        raise InputError(f"{str(folder)!r} is a folder with no Parquet file. Name the files in it.")
+    skipped = {
+        "Skipped in {}, as links to what is read already: {}.": repeats,
+        "Skipped in {}, as not Parquet: {}.": sorted({*paths} - {*found}),
+    }
+    notes = tuple(
+        note.format(repr(str(folder)), listed([str(path.relative_to(folder)) for path in group]))
+        for note, group in skipped.items()
+        if group
+    )
+    files = [
+        File(path.absolute(), repr(str(path)), path.stat().st_size, _keys(path, folder), True)
+        for path in found
+    ]
+    return [replace(files[0], notes=notes), *files[1:]]
+
+
+def _walk(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Each file under the folder once, and the links that would repeat some or go in a circle."""
+    files: list[Path] = []
+    repeats: list[Path] = []
+    seen: set[Path] = set()
+    # Links wait at the end, so that a file goes by its own path, with the keys in that.
+    waiting = deque([(folder, folder.resolve())])
+    while waiting:
+        path, real = waiting.popleft()
+        is_link = path != folder and path.is_symlink()
+        if is_link and not path.exists():
+            raise InputError(
+                f"{str(path)!r} is a broken link to {str(path.readlink())!r}, so rows may be "
+                "missing. Restore what it points to, or remove it."
+            )
+        if is_link:
+            real = path.resolve()
+        if real in seen or (
+            is_link and any(real in p.resolve().parents for p in _up(path, folder))
+        ):
+            repeats.append(path)
+            continue
+        seen.add(real)
+        is_folder = path.is_dir()
+        if is_folder or is_link:
+            _refuse_logged(path, [real, *real.parents] if is_link or path == folder else [real])
+        if is_folder:
+            for child in sorted(filter(_may_hold_rows, path.iterdir()), key=_natural):
+                add = waiting.append if child.is_symlink() else waiting.appendleft
+                add((child, real / child.name))
+        elif path.is_file():
+            files.append(path)
+    return files, repeats
+
+
+def _up(path: Path, folder: Path) -> list[Path]:
+    """The folders that lead from `folder` to the path."""
+    return [folder / parent for parent in path.relative_to(folder).parents]
+
+
+def _may_hold_rows(path: Path) -> bool:
+    """Spark, Dask and Arrow begin their other names with _ or a dot."""
+    return not path.name.startswith(("_", ".")) or ("=" in path.name and not path.is_file())
+
+
+def _natural(path: Path) -> list[str]:
+    """part.10 follows part.9."""
+    return [re.sub(r"\d+", lambda number: number[0].zfill(20), part) for part in path.parts]
+
+
+def _logged_table(folders: Sequence[Path]) -> tuple[Path, str] | None:
+    """The first of the folders that is a table with a log of its files, and its kind."""
+    for folder in folders:
+        for kind, (log, entry, _) in _LOGGED.items():
+            with suppress(OSError):  # it has no such log
+                if entry is None and (folder / log).is_dir():
+                    return folder, kind
+                if entry and any(re.fullmatch(entry, p.name) for p in (folder / log).iterdir()):
+                    return folder, kind
+    return None
+
+
+def _refuse_logged(path: Path, folders: Sequence[Path]) -> None:
+    if found := _logged_table(folders):
+        table, kind = found
+        where = "is" if table == path.resolve() else f"lies in {str(table)!r}, which is"
+        raise InputError(
+            f"{str(path)!r} {where} {kind} table. Its files also hold deleted and replaced rows, "
+            "and its log is not read. Save its current rows as Parquet in another folder, for "
+            f"example from {_LOGGED[kind][2]}."
+        )
+
+
+def _notes_on_log(path: Path) -> tuple[str, ...]:
+    """A file that is named is read, as the log may have been asked for its name."""
+    if _is_parquet(path) and (found := _logged_table(path.resolve().parents)):
+        return (
+            f"{str(found[0])!r} is {found[1]} table, whose log is not read. The files that are "
+            "named in it may hold deleted and replaced rows.",
+        )
+    return ()
+
+
+def _is_parquet(path: Path) -> bool:
+    """One that is only named so is taken too, so that its damage is reported and not skipped."""
+    with path.open("rb") as file:
+        return path.suffix.lower() in PARQUET_SUFFIXES or file.read(4) == b"PAR1"
+
+
+def _keys(path: Path, folder: Path) -> tuple[tuple[str, str], ...]:
+    pairs = (name.partition("=") for name in path.relative_to(folder).parts[:-1])
+    return tuple(
+        (unquote(key), "" if value == _NO_KEY else unquote(value))
+        for key, mark, value in pairs
+        if mark
+    )

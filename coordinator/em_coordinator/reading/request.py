@@ -1,0 +1,76 @@
+"""The ways to read files. The readers load on the first call, as Arrow is slow to import."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from em_coordinator.data.dataset import Dataset, Markers
+from em_coordinator.reading.cytometry.steps import Steps
+from em_coordinator.reading.files import files_of, stem_of
+from em_coordinator.reading.limits import TooLargeError
+from em_coordinator.reading.options import ReadOptions
+from em_coordinator.reading.scratch import scratch_folder
+
+if TYPE_CHECKING:
+    from em_coordinator.reading.reader import Reader
+
+OnProgress = Callable[[int, int], None]  # bytes done, and in all
+
+
+@dataclass(frozen=True)
+class Request:
+    """Files to read as one data set. "-" is standard input, and a folder is its Parquet files."""
+
+    paths: Sequence[str | Path]
+    options: ReadOptions
+    stored: Steps | None = None  # those of the model whose columns `options` names
+    markers: Markers = field(default_factory=dict)  # that model's
+
+    def for_model(
+        self,
+        columns: Sequence[str],
+        preprocessing: dict[str, Any] | None,
+        markers: Markers | None = None,
+    ) -> "Request":
+        """A model's columns, in its order and after its steps, whatever the options say of them."""
+        chosen = replace(self.options, columns=tuple(columns), exclude=())
+        return Request(self.paths, chosen, Steps.from_json(preprocessing), markers or {})
+
+    @property
+    def name(self) -> str:
+        return stem_of(self.paths[0])
+
+    def reader(self) -> "Reader":
+        from em_coordinator.reading.reader import Reader
+
+        return Reader.of(self.options, self.stored, self.markers)
+
+
+def read_dataset(request: Request, progress: OnProgress | None = None) -> Dataset:
+    """Read files into memory. Raises TooLargeError if they do not fit."""
+    with open_dataset(request, sys.maxsize, progress, spill=False) as dataset:
+        return dataset
+
+
+@contextmanager
+def open_dataset(
+    request: Request, memory_bytes: int, progress: OnProgress | None = None, spill: bool = True
+) -> Iterator[Dataset]:
+    """The rows are in memory if they fit in so much. If not, they are on disk until the block
+    ends, or without `spill` it raises TooLargeError."""
+    from em_coordinator.reading.loading import load
+
+    reader, dataset = request.reader(), None
+    with ExitStack() as stack:
+        files = stack.enter_context(files_of(request.paths))
+        with suppress(*[TooLargeError] * spill):
+            dataset = load(request.name, files, reader, progress, memory_bytes)
+        if dataset is None:
+            from em_coordinator.reading.spooling import spool
+
+            folder = stack.enter_context(scratch_folder())
+            dataset = spool(request.name, files, reader, progress, folder, memory_bytes)
+        yield dataset

@@ -1,0 +1,67 @@
+"""How many rows each cluster has, and how the clusters agree with known classes."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.excerpt import Excerpt
+from em_coordinator.executors.base import Executor
+from em_coordinator.fitting.scoring import Scored
+from em_coordinator.results.annotating import annotated
+from em_shared.arrays import Array, Integers
+from em_shared.mixture import Mixture
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    names: tuple[str, ...]
+    table: Integers  # (classes, g) rows of each class in each cluster
+
+    @property
+    def misclassified(self) -> int:
+        """Rows off the best one-to-one matching of classes and clusters."""
+        from scipy.optimize import linear_sum_assignment
+
+        matched = self.table[linear_sum_assignment(self.table, maximize=True)]
+        return int(self.table.sum() - matched.sum())
+
+    @property
+    def adjusted_rand_index(self) -> float:
+        """Hubert and Arabie (1985), equation 5."""
+        table = self.table.astype(np.float64)
+        classes, clusters = _pairs(table.sum(axis=1)), _pairs(table.sum(axis=0))
+        expected = classes * clusters / max(_pairs(table.sum()), 1)
+        room = (classes + clusters) / 2 - expected
+        return (_pairs(table) - expected) / room if room else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterCounts:
+    sizes: Integers  # (g,) rows assigned to each cluster
+    agreement: Agreement | None  # when the classes are known
+
+    @staticmethod
+    def of(counts: Integers, truth: tuple[str, ...] | None) -> "ClusterCounts":
+        """From the total of `counts_by_class`."""
+        return ClusterCounts(counts.sum(axis=0), Agreement(truth, counts[1:]) if truth else None)
+
+
+def count_clusters(dataset: Dataset, mixture: Mixture, executor: Executor) -> ClusterCounts:
+    """For rows whose assignments are not being written."""
+    count = partial(counts_by_class, len(dataset.truth or ()))
+    return ClusterCounts.of(
+        np.sum([*annotated(dataset, mixture, executor, count)], 0), dataset.truth
+    )
+
+
+def counts_by_class(classes: int, excerpt: Excerpt, scored: Scored, _: object = None) -> Integers:
+    """(1 + classes, g): the rows of no known class come first."""
+    g, clusters = scored.posterior.shape[1], scored.posterior.argmax(axis=1)
+    codes = excerpt.codes["truth"] + 1 if classes else 0
+    return np.bincount(codes * g + clusters, minlength=(1 + classes) * g).reshape(-1, g)
+
+
+def _pairs(counts: Array | np.float64) -> float:
+    return float(np.sum(counts * (counts - 1) / 2))
