@@ -1,17 +1,20 @@
 """Mixtures, rows and fits for tests."""
 
 import csv
+from dataclasses import replace
 
 import numpy as np
-from em_coordinator.fitting.options import FitOptions
 
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.search import Search
+from em_coordinator.fitting.search import run_search
+from em_coordinator.fitting.settings import Settings
 from em_coordinator.reading.examples import EXAMPLES
-from em_coordinator.reading.selection import select
 from em_shared.arrays import symmetrised
 from em_shared.block import Block
 from em_shared.families import FAMILIES, Skew
+from em_shared.forms import FORMS
 from em_shared.mixture import Mixture
 
 
@@ -53,17 +56,29 @@ def bundled(name, columns=None):
     return np.array([[float(record[c]) for c in columns] for record in records])
 
 
-def searched(data, search, executor=None):
+def dataset_of(data, init_labels=None):
+    """From an array or a Block, with columns x1, x2, …"""
     block = data if isinstance(data, Block) else Block(np.ascontiguousarray(data))
-    columns = [f"x{j + 1}" for j in range(block.rows.shape[1])]
+    columns = tuple(f"x{j + 1}" for j in range(block.rows.shape[1]))
+    partition = None if init_labels is None else HeldRows(replace(block, labels=init_labels))
+    return Dataset(columns, HeldRows(block), partition)
+
+
+def single(g, family, form="full", **options):
+    """The Settings of one model."""
+    return Settings((g,), (FAMILIES[family],), (FORMS[form],), **options)
+
+
+def searched(data, settings, executor=None, init_labels=None):
+    dataset = dataset_of(data, init_labels)
     if executor is not None:
-        return select(block, columns, search, executor)
+        return run_search(dataset, settings, executor)
     with ThreadExecutor(2) as threads:
-        return select(block, columns, search, threads)
+        return run_search(dataset, settings, threads)
 
 
-def fitted(data, g, family, executor=None, **options):
-    return searched(data, Search.single(FitOptions(g, FAMILIES[family], **options)), executor).best
+def fitted(data, g, family, executor=None, init_labels=None, **options):
+    return searched(data, single(g, family, **options), executor, init_labels).best
 
 
 def clusters(fit):

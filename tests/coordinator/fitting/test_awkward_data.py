@@ -47,7 +47,7 @@ def test_single_precision_gives_the_same_clusters():
 @pytest.mark.parametrize("family", ["normal", "t", "skew-t"])
 def test_starts_that_collapse_onto_ties_drop_out(family):
     fit = fitted(bundled("geyser"), 5, family, starts=20)
-    assert any("collapsed" in lap.failure for lap in fit.race)
+    assert any("collapsed" in start.failure for start in fit.race)
     assert fit.reason.converged
     assert np.linalg.eigvalsh(fit.mixture.omega).min() > 1e-5
 

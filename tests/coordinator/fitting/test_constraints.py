@@ -10,7 +10,8 @@ from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import score_rows
 from em_shared.block import Block, Piece
-from em_shared.families import FAMILIES, Constraints, Covariance, Parameter, Skew
+from em_shared.families import FAMILIES, Constraints, Parameter, Skew
+from em_shared.forms import FORMS
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import Score
@@ -35,12 +36,12 @@ def perturbed(mixture, constraints, x):
         used[0] += (size := int(np.prod(shape)))
         return x[used[0] - size : used[0]].reshape(shape)
 
-    form, lower = constraints.covariance, np.zeros((g, p, p))
-    if form in (Covariance.FULL, Covariance.TIED):
-        copies = g if form is Covariance.FULL else 1
+    form, lower = constraints.form.name, np.zeros((g, p, p))
+    if form in ("full", "tied"):
+        copies = g if form == "full" else 1
         lower[:, *np.tril_indices(p)] = take(Parameter.SIGMA, copies, p * (p + 1) // 2)
     else:
-        lower += take(Parameter.SIGMA, g, p if form is Covariance.DIAG else 1, 1) * np.eye(p)
+        lower += take(Parameter.SIGMA, g, p if form == "diag" else 1, 1) * np.eye(p)
     root = np.linalg.cholesky(mixture.sigma) + lower
     diagonal = constraints.family.skew is Skew.DIAGONAL
     skew = (
@@ -82,14 +83,14 @@ def case(family, n=400):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("form", Covariance)
+@pytest.mark.parametrize("form", FORMS)
 def test_forms_of_sigma(family, form):
     truth, rows, _ = case(family)
-    fit = fitted(rows, 2, family, covariance=form, init=truth)
+    fit = fitted(rows, 2, family, form=form, init=truth)
     sigma = fit.mixture.sigma
-    assert np.array_equal(sigma[0], sigma[1]) == (form is Covariance.TIED)
-    assert (sigma[:, 0, 1] == 0).all() == (form in (Covariance.DIAG, Covariance.SPHERICAL))
-    assert (sigma[:, 0, 0] == sigma[:, 1, 1]).all() == (form is Covariance.SPHERICAL)
+    assert np.array_equal(sigma[0], sigma[1]) == (form == "tied")
+    assert (sigma[:, 0, 1] == 0).all() == (form in ("diag", "spherical"))
+    assert (sigma[:, 0, 0] == sigma[:, 1, 1]).all() == (form == "spherical")
     assert_is_a_maximum(Block(rows), fit)
 
 
@@ -154,7 +155,7 @@ def test_weights_labels_and_holes_together(family):
     rng = np.random.default_rng(1)
     known = np.where(rng.random(len(rows)) < 0.1, 1 - labels, -1)
     block = Block(with_holes(rows), 0, rng.uniform(0.5, 2, len(rows)), known)
-    fit = fitted(block, 2, family, covariance=Covariance.TIED, starts=2, burn_in=3)
+    fit = fitted(block, 2, family, form="tied", starts=2, burn_in=3)
     assert np.mean(clusters(fit) == 1 - labels) > 0.8
     assert_is_a_maximum(block, fit)
 

@@ -8,7 +8,7 @@ from sklearn.preprocessing import scale
 
 from em_coordinator.fitting.settings import Stop
 from em_coordinator.fitting.stopping import aitken_remainder
-from em_shared.families import FAMILIES, Covariance
+from em_shared.families import FAMILIES
 from em_shared.steps.em import StopReason
 from tests.support import naive
 from tests.support.cases import (
@@ -54,12 +54,13 @@ def test_a_sampled_likelihood_falls_by_no_more_than_its_error(family):
         ("ais", ["Fe"], 1, "skew-normal", "full", -1030.91155),
         ("ais", ["Ht", "Wt"], 1, "skew-normal", "full", -1453.72143),
         ("ais", ["BMI", "LBM"], 1, "skew-t", "full", -1213.10739),
+        # No other program gives this one: it is the best that this package has found.
         ("geyser", None, 3, "cfust", "full", -1330.7),
     ],
 )
-def test_default_fits_reach_the_maxima_of_other_programs(name, columns, g, family, form, maximum):
+def test_default_fits_reach_the_known_maxima(name, columns, g, family, form, maximum):
     rows = bundled(name, columns)
-    fit = fitted(rows, g, family, covariance=Covariance(form))
+    fit = fitted(rows, g, family, form=form)
     assert fit.reason is StopReason.AITKEN
     assert fit.log_likelihood > maximum - 0.002
     if fit.mixture.q < 2:  # The naive rule cannot resolve the geyser's sharp edges.

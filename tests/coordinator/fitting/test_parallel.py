@@ -106,7 +106,7 @@ def test_the_largest_likelihood_wins_and_its_e_step_is_not_repeated(burn_in):
             tol=0,
             accelerate=False,
         )
-    values = [lap.log_likelihood for lap in fit.race]
+    values = [start.log_likelihood for start in fit.race]
     assert len(set(values)) > 3
     assert fit.trace[0] == values[fit.winner] == pytest.approx(max(values), abs=1e-6)
     passes = [job for job, _ in executor.calls if isinstance(job, EStep) and job.mixture.p == 4]

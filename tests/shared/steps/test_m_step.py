@@ -4,7 +4,8 @@ from scipy import special
 
 from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError
-from em_shared.families import FAMILIES, Constraints, Covariance
+from em_shared.families import FAMILIES, Constraints
+from em_shared.forms import FORMS
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
 from em_shared.special import digamma_gap, log_t_peak
@@ -42,7 +43,7 @@ def test_the_gradient_from_the_sums_is_that_of_the_likelihood(holes):
         assert slope[axis] == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize("form", Covariance)
+@pytest.mark.parametrize("form", FORMS.values(), ids=str)
 @pytest.mark.parametrize("family", ["cfusn", "unrestricted-skew-t"])
 def test_on_the_skewness_bound_the_likelihood_still_rises(family, form):
     rng, limit = np.random.default_rng(0), bounds.strength_limit(2)

@@ -1,19 +1,18 @@
 import numpy as np
 import pytest
-from em_coordinator.fitting.options import FitOptions
 
 from em_coordinator.cli.fit_options import parse_components
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.search import Search
-from em_coordinator.fitting.settings import Criterion
+from em_coordinator.fitting.settings import Criterion, Settings
 from em_shared.errors import InputError
-from em_shared.families import FAMILIES, Covariance
+from em_shared.families import FAMILIES
+from em_shared.forms import FORMS
 from tests.support.cases import assert_same_bits, bundled, random_mixture, searched, simulate
 
 
 def search(components, families, forms=("full",), criterion="bic", **options):
-    chosen, forms = tuple(FAMILIES[name] for name in families), tuple(map(Covariance, forms))
-    return Search(FitOptions(1, **options), tuple(components), chosen, forms, Criterion(criterion))
+    chosen, forms = tuple(FAMILIES[name] for name in families), tuple(FORMS[name] for name in forms)
+    return Settings(tuple(components), chosen, forms, Criterion(criterion), **options)
 
 
 def test_three_skewed_clusters_need_three_skewed_components_but_more_normal_ones():
@@ -34,14 +33,14 @@ def test_a_richer_model_never_scores_lower():
         [3], FAMILIES, ["full", "diag", "tied", "spherical"], starts=1, burn_in=0, max_iter=3
     )
     found = searched(bundled("ais", ["Fe", "SSF"]), options).candidates
-    value = {(c.family.name, c.covariance): c.fit.log_likelihood for c in found}
+    value = {(c.family.name, c.form.name): c.fit.log_likelihood for c in found}
     chains = [
         ("normal", "t", "skew-t", "cfust"),
         ("cauchy", "t", "unrestricted-skew-t", "cfust"),
         ("normal", "skew-normal", "cfusn", "cfust"),
         ("normal", "unrestricted-skew-normal", "unrestricted-skew-t"),
     ]
-    orders = [[value[name, form] for name in chain] for chain in chains for form in Covariance]
+    orders = [[value[name, form] for name in chain] for chain in chains for form in FORMS]
     for forms in ("spherical", "diag", "full"), ("tied", "full"):
         orders += [[value[name, form] for form in forms] for name in FAMILIES]
     assert min(np.diff(order).min() for order in orders) > -0.01  # the bound on nu
@@ -49,11 +48,11 @@ def test_a_richer_model_never_scores_lower():
 
 @pytest.mark.parametrize("criterion", Criterion)
 def test_the_smallest_criterion_wins(criterion):
-    selection = searched(
+    result = searched(
         bundled("faithful"), search([1, 2, 3], ["normal"], ["full", "tied"], criterion, starts=4)
     )
-    values = [getattr(each.fit, criterion) for each in selection.candidates]
-    assert selection.chosen == np.argmin(values)
+    values = [getattr(each.fit, criterion) for each in result.candidates]
+    assert result.chosen == np.argmin(values)
 
 
 def test_failed_and_collapsed_candidates_are_listed_and_cannot_win():
@@ -61,9 +60,9 @@ def test_failed_and_collapsed_candidates_are_listed_and_cannot_win():
     rows = np.vstack(
         [rng.standard_normal((60, 2)), np.c_[rng.standard_normal(60), np.full(60, 9.0)]]
     )
-    selection = searched(rows, search([1, 2, 500], ["normal"], starts=3))
-    sound, collapsed, refused = selection.candidates
-    assert selection.best is sound.fit
+    result = searched(rows, search([1, 2, 500], ["normal"], starts=3))
+    sound, collapsed, refused = result.candidates
+    assert result.best is sound.fit
     assert collapsed.fit.bic < sound.fit.bic
     assert "collapsed" in collapsed.failure
     assert refused.fit is None
