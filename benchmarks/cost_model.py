@@ -14,8 +14,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from em_coordinator.data.reading import open_data
-from em_coordinator.fitting.options import FitOptions
 
 from benchmarks import large_cases as cases
 from benchmarks.relay import Relay
@@ -28,10 +26,11 @@ from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.executors.cluster.plan import Offer, assign
 from em_coordinator.executors.dask import DaskExecutor, open_dask
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.blocks import cut
+from em_coordinator.fitting.blocks import Blocks, cut, row_seconds
+from em_coordinator.fitting.settings import Settings
 from em_coordinator.reading.on_dask import PARTITION_BYTES
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import Request
+from em_coordinator.reading.request import Request, open_dataset
 from em_shared.block import Block
 from em_shared.distribution import draw
 from em_shared.families import FAMILIES
@@ -61,7 +60,7 @@ class Cost:
 
 
 @dataclass(frozen=True)
-class Setting:
+class Place:
     executor: Executor
     rows: Callable[[Path], Rows]
 
@@ -85,26 +84,26 @@ def idle_iteration(executor: Executor, count: int) -> Callable[[], float]:
     """An iteration over this many blocks that hold next to nothing."""
     rows: Rows = HeldRows(drawn(16 * count))
     if isinstance(executor, DaskExecutor):
-        blocks = cut(rows, Shape(cases.G, cases.P, 0), count)
+        blocks = Blocks.of(rows, Shape(cases.G, cases.P, 0), count).all
         parts = [task("rows", lambda block=block: block) for block in blocks]
         rows = DaskRows(executor.scheduler, executor.scheduler.persist(parts, evenly=True))
-    return cases.iteration(executor, rows, cases.truth(), replace(cases.OPTIONS, blocks=count))
+    return cases.iteration(executor, rows, cases.truth(), replace(cases.SETTINGS, blocks=count))
 
 
-def calibrate(setting: Setting, path: Path) -> Cost:
-    few, many = (timed(idle_iteration(setting.executor, count)) for count in (FEW, MANY))
+def calibrate(place: Place, path: Path) -> Cost:
+    few, many = (timed(idle_iteration(place.executor, count)) for count in (FEW, MANY))
     block, central = (max(b - a, 0) / (MANY - FEW) for a, b in zip(few, many, strict=True))
     idle = Cost(max(few[0] - FEW * block, 0), block, 0, central)
-    rows = setting.rows(path)
-    seconds, _ = timed(cases.iteration(setting.executor, rows, cases.truth()))
+    rows = place.rows(path)
+    seconds, _ = timed(cases.iteration(place.executor, rows, cases.truth()))
     row = (seconds - idle.seconds(0, n_blocks(rows))) * CORES / rows.facts.n
     return replace(idle, row=row)
 
 
-def check(name: str, setting: Setting, cost: Cost, path: Path, relays: Sequence[Relay] = ()):
+def check(name: str, place: Place, cost: Cost, path: Path, relays: Sequence[Relay] = ()):
     """Lines that set the model against runs that it was not fitted to."""
-    rows = setting.rows(path)
-    run = cases.iteration(setting.executor, rows, cases.truth())
+    rows = place.rows(path)
+    run = cases.iteration(place.executor, rows, cases.truth())
     for delay in DELAYS[1:] if relays else DELAYS[:1]:
         for relay in relays:
             relay.round_trip_seconds = delay
@@ -143,14 +142,15 @@ def planning_seconds() -> float:
     return (time.perf_counter() - began) / blocks / workers
 
 
-def row_seconds() -> dict[str, float]:
+def measured_row_seconds() -> dict[str, float]:
     """On one thread, by family."""
     found = {}
     with ThreadExecutor(1) as executor:
         for name, q in SKEW_RANKS.items():
-            n = int(0.05 / Shape(cases.G, cases.P, q).row_seconds)
-            options = FitOptions(cases.G, FAMILIES[name.split(",")[0]], q or None, blocks=1)
-            run = cases.iteration(executor, HeldRows(drawn(n, q)), cases.truth(q), options)
+            n = int(0.05 / row_seconds(Shape(cases.G, cases.P, q)))
+            family = FAMILIES[name.split(",")[0]]
+            settings = Settings((cases.G,), (family,), q=q or None, blocks=1)
+            run = cases.iteration(executor, HeldRows(drawn(n, q)), cases.truth(q), settings)
             found[name] = timed(run, 3)[0] / n
     return found
 
@@ -167,7 +167,7 @@ def projection(costs: dict[str, Cost], planning: float) -> Iterator[Sequence[str
         central = workers * cost.fixed / CORES + blocks * (cost.central + workers * planning)
         return blocks, ROWS * row / cores, central
 
-    for family, row in row_seconds().items():
+    for family, row in measured_row_seconds().items():
         for name in "Workers", "Dask":
             blocks, work, central = parts(name, row, ALL_CORES)
             cores = 1
@@ -191,29 +191,29 @@ def measure(folder: Path, n: int, stack: ExitStack) -> str:
 
     def opened(memory_bytes: int) -> Callable[[Path], Rows]:
         return lambda path: (
-            stack.enter_context(open_data(Request([path], ReadOptions()), memory_bytes)).rows
+            stack.enter_context(open_dataset(Request([path], ReadOptions()), memory_bytes)).rows
         )
 
     def relayed(addresses: Sequence[str]) -> list[Relay]:
         return [stack.enter_context(Relay(int(each.rpartition(":")[2]))) for each in addresses]
 
-    def dask_setting(executor: DaskExecutor) -> Setting:
-        return Setting(executor, lambda path: cases.on_dask(executor, path))
+    def dask_place(executor: DaskExecutor) -> Place:
+        return Place(executor, lambda path: cases.on_dask(executor, path))
 
     threads, addresses = ThreadExecutor(CORES), stack.enter_context(cases.workers(CORES))
     dask = stack.enter_context(open_dask("local", CORES, 30))
-    settings = {
-        "Threads": Setting(stack.enter_context(threads), opened(1 << 40)),
-        "Threads, streamed": Setting(threads, opened(1 << 20)),
-        "Workers": Setting(stack.enter_context(ClusterExecutor(addresses)), opened(1 << 20)),
-        "Dask": dask_setting(dask),
+    places = {
+        "Threads": Place(stack.enter_context(threads), opened(1 << 40)),
+        "Threads, streamed": Place(threads, opened(1 << 20)),
+        "Workers": Place(stack.enter_context(ClusterExecutor(addresses)), opened(1 << 20)),
+        "Dask": dask_place(dask),
     }
-    costs = {name: calibrate(setting, middle) for name, setting in settings.items()}
+    costs = {name: calibrate(place, middle) for name, place in places.items()}
     checks = [
         line
-        for name, setting in settings.items()
+        for name, place in places.items()
         for path in (small, large)
-        for line in check(name, setting, costs[name], path)
+        for line in check(name, place, costs[name], path)
     ]
 
     relays = {
@@ -222,12 +222,12 @@ def measure(folder: Path, n: int, stack: ExitStack) -> str:
     }
     far_workers = ClusterExecutor([relay.address for relay in relays["Workers"]])
     far = {
-        "Workers": Setting(stack.enter_context(far_workers), opened(1 << 20)),
-        "Dask": dask_setting(stack.enter_context(open_dask(relays["Dask"][0].address, None, 30))),
+        "Workers": Place(stack.enter_context(far_workers), opened(1 << 20)),
+        "Dask": dask_place(stack.enter_context(open_dask(relays["Dask"][0].address, None, 30))),
     }
-    sent = {name: traffic(setting.executor, relays[name]) for name, setting in far.items()}
-    for name, setting in far.items():
-        checks += check(name, setting, costs[name], middle, relays[name])
+    sent = {name: traffic(place.executor, relays[name]) for name, place in far.items()}
+    for name, place in far.items():
+        checks += check(name, place, costs[name], middle, relays[name])
 
     planning = planning_seconds()
     measured = [

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pyarrow as pa
-from em_coordinator.fitting.options import FitOptions
-from em_coordinator.fitting.parallel_steps import ParallelSteps
 from pyarrow import parquet
 
 from em_coordinator.data.rows import Rows
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.dask import DaskExecutor
+from em_coordinator.fitting.fit import steps_on
+from em_coordinator.fitting.settings import Settings
 from em_coordinator.reading.files import files_of
 from em_coordinator.reading.on_dask import read_on_workers
 from em_coordinator.reading.options import ReadOptions
@@ -28,7 +28,7 @@ from em_shared.mixture import Mixture
 
 G, P = 4, 10
 COLUMNS = tuple(f"x{j}" for j in range(P))
-OPTIONS = FitOptions(G, FAMILIES["t"])
+SETTINGS = Settings((G,), (FAMILIES["t"],))
 _GROUP_ROWS = 1_000_000
 
 
@@ -66,14 +66,15 @@ def on_dask(executor: DaskExecutor, path: Path) -> Rows:
 
 
 def iteration(
-    executor: Executor, rows: Rows, mixture: Mixture, options: FitOptions = OPTIONS
+    executor: Executor, rows: Rows, mixture: Mixture, settings: Settings = SETTINGS
 ) -> Callable[[], float]:
     """Runs an E-step and an M-step, and gives their seconds. Rows and kernels are in place."""
-    steps = ParallelSteps(executor, rows, options, Lattice())
+    (spec,) = settings.specs(G, P)
+    steps = steps_on(executor, rows, spec, settings, np.zeros(P))
 
     def run() -> float:
         began = time.perf_counter()
-        steps.maximise(mixture, steps.sums(mixture))
+        steps.m_step(mixture, steps.e_step(mixture, Lattice.points), steps.constraints)
         return time.perf_counter() - began
 
     run(), run()

@@ -12,31 +12,30 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from em_coordinator.fitting.options import FitOptions
 
 from benchmarks import large_cases as cases
 from benchmarks.support import DOCS, interleaved, machine, publish, table
-from em_coordinator.data.rows import HeldRows, Rows
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.rows import Rows
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.dask import DaskExecutor, open_dask
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.fit import Progress, Watcher
 from em_coordinator.fitting.result import Fit
-from em_coordinator.fitting.search import Search
+from em_coordinator.fitting.search import run_search
+from em_coordinator.fitting.settings import Settings
 from em_coordinator.model.file import read_model, to_json
 from em_coordinator.model.model import Model
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import read_dataset
-from em_coordinator.reading.selection import select
-from em_shared.block import Block
+from em_coordinator.reading.request import Request, read_dataset
 
 Line = tuple[str, str, str]
 HEADS = "Check", "Target", "Measured"
 FIT = "-g", cases.G, "--family", "t", "--no-report", "--assignments", "parquet"
 
 
-def fit(rows: Rows, executor: Executor, options: FitOptions, watch: Watcher | None = None) -> Fit:
-    return select(rows, cases.COLUMNS, Search.single(options), executor, watch).best
+def fit(rows: Rows, executor: Executor, settings: Settings, watch: Watcher | None = None) -> Fit:
+    return run_search(Dataset(cases.COLUMNS, rows), settings, executor, watch).best
 
 
 def large_file(folder: Path, n: int) -> Iterator[Line]:
@@ -51,13 +50,13 @@ def large_file(folder: Path, n: int) -> Iterator[Line]:
     yield f"Peak memory with `--memory 1GB`, {size}", "under 1.5 GB", f"{peak / 1e9:.2f} GB"
     errors = f"weight {weights:.1g}, μ {mu:.1g}, Σ {sigma:.1g}, ν {nu:.1g}"
     yield "Largest errors of the estimates", "sampling error", errors
-    yield "Full passes", "", str(model.fit["e_steps"])
+    yield "Full passes", "", str(model.record.e_steps)
 
 
 def same_fit(folder: Path, path: Path, n: int, scheduler: str) -> Iterator[Line]:
     law, start = cases.truth(), folder / "start.json"
     moved = replace(law, mu=law.mu + 0.5, nu=law.nu + 5)
-    start.write_text(to_json(Model(cases.OPTIONS.family, cases.COLUMNS, moved, None, None, {})))
+    start.write_text(to_json(Model(cases.SETTINGS.families[0], cases.COLUMNS, moved)))
 
     def fitted(*options: str) -> Model:
         cases.peak_bytes("fit", path, *FIT, "--init", start, "--out", folder / "fit", *options)
@@ -71,7 +70,7 @@ def same_fit(folder: Path, path: Path, n: int, scheduler: str) -> Iterator[Line]
             "on Dask": fitted("--dask", scheduler),
         }
     for name, model in others.items():
-        change = abs(model.fit["log_likelihood"] - held.fit["log_likelihood"])
+        change = abs(model.record.log_likelihood - held.record.log_likelihood)
         found = (
             f"ℓ differs by {change:.1g}, parameters by {cases.gap(model.mixture, held.mixture):.1g}"
         )
@@ -86,8 +85,8 @@ def client_memory(folder: Path, paths: dict[int, Path], scheduler: str) -> Line:
 
 
 def passes(held: Rows, threads: Executor) -> Iterator[Line]:
-    usual = fit(held, threads, cases.OPTIONS)
-    exact = fit(held, threads, replace(cases.OPTIONS, init=cases.truth(), accelerate=False))
+    usual = fit(held, threads, cases.SETTINGS)
+    exact = fit(held, threads, replace(cases.SETTINGS, init=cases.truth(), accelerate=False))
     yield f"Full passes of a default fit, {held.facts.n:,} rows", "at most 15", str(usual.e_steps)
     yield (
         f"Its ℓ, less that of plain EM from the true parameters ({exact.e_steps} passes)",
@@ -117,7 +116,7 @@ def killed_worker(rows: Rows, dask: DaskExecutor) -> Line:
         if progress.stage == "em" and progress.iteration == 1 and victims:
             psutil.Process(victims.pop()).kill()
 
-    calm, hit = fit(rows, dask, cases.OPTIONS), fit(rows, dask, cases.OPTIONS, kill)
+    calm, hit = fit(rows, dask, cases.SETTINGS), fit(rows, dask, cases.SETTINGS, kill)
     assert not victims
     change = abs(hit.log_likelihood - calm.log_likelihood)
     found = f"ℓ differs by {change:.1g}, parameters by {cases.gap(hit.mixture, calm.mixture):.1g}"
@@ -130,7 +129,7 @@ def checks(folder: Path, n: int) -> Iterator[Line]:
         scheduler = dask.scheduler.client.scheduler.address
         yield from same_fit(folder, paths[n // 10], n // 10, scheduler)
         yield client_memory(folder, paths, scheduler)
-        held = HeldRows(Block(read_dataset([paths[n]], ReadOptions()).rows))
+        held = read_dataset(Request([paths[n]], ReadOptions())).rows
         yield from passes(held, threads)
         spread = cases.on_dask(dask, paths[n])
         yield pass_time(held, threads, spread, dask)

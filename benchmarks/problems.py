@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from em_coordinator.fitting.options import FitOptions
 
+from em_coordinator.data.dataset import Dataset, default_names
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.search import Search
+from em_coordinator.fitting.search import run_search
+from em_coordinator.fitting.settings import Settings
 from em_coordinator.reading.examples import EXAMPLES
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import read_dataset
-from em_coordinator.reading.selection import select
+from em_coordinator.reading.request import Request, read_dataset
 from em_shared.block import Block
 from em_shared.distribution import draw
 from em_shared.families import FAMILIES
@@ -20,12 +21,12 @@ from em_shared.mixture import Mixture
 
 
 def fit(block, g, family, executor=None, **options):
-    columns = [f"x{j}" for j in range(block.rows.shape[1])]
-    search = Search.single(FitOptions(g, FAMILIES[family], **options))
+    dataset = Dataset(default_names(block.rows.shape[1]), HeldRows(block))
+    settings = Settings((g,), (FAMILIES[family],), **options)
     if executor is not None:
-        return select(block, columns, search, executor).best
+        return run_search(dataset, settings, executor).best
     with ThreadExecutor() as threads:
-        return select(block, columns, search, threads).best
+        return run_search(dataset, settings, threads).best
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Problem:
 
 
 def read(path, **options) -> Block:
-    return Block(read_dataset([path], ReadOptions(**options)).rows)
+    return read_dataset(Request([path], ReadOptions(**options))).preview
 
 
 def athletes() -> Problem:

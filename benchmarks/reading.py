@@ -19,7 +19,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import read_dataset
+from em_coordinator.reading.request import Request, read_dataset
 from em_shared.machine import usable_cores
 
 _ROWS_AT_ONCE = 50_000
@@ -31,7 +31,7 @@ def bare_arrow(path: Path) -> int:
 
 
 def ours(path: Path) -> int:
-    return len(read_dataset([path], ReadOptions()).rows)
+    return read_dataset(Request([path], ReadOptions())).rows.facts.n
 
 
 def write_file(path: Path, megabytes: float, p: int) -> int:

@@ -17,12 +17,12 @@ from statistics import median
 import numpy as np
 
 from em_coordinator.executors.cluster import ClusterExecutor
-from em_coordinator.reading.selection import select
 from em_shared.block import Block
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.lifetime import keep_blas_to_one_thread
 from em_shared.wire.limits import MIB
-from tests.coordinator.service.fits import clusters, essence, locally, names, remotely, single
+from tests.coordinator.service.fits import clusters, essence, locally, remotely, single
+from tests.support.cases import searched
 from tests.support.workers import Service, Worker, addresses
 
 _WORKERS = 3
@@ -52,8 +52,8 @@ def _harm(worker: Worker, faults: Sequence[str], rng: random.Random, stack: Exit
 
 def survives_faults(count: int, seed: int) -> bool:
     data = Block(clusters(4000, 3))
-    search = single("cfust", q=2, starts=6, burn_in=10, blocks=16, tol=0, max_iter=60)
-    expected, rng = essence(locally(data, search)), random.Random(seed)
+    settings = single("cfust", q=2, starts=6, burn_in=10, blocks=16, tol=0, max_iter=60)
+    expected, rng = essence(locally(data, settings)), random.Random(seed)
     faults = rng.choices(["kill", "freeze", "restart"], k=count)
     tally: Counter[str] = Counter()
     with ExitStack() as stack, ThreadPoolExecutor(_WORKERS) as pool:
@@ -65,9 +65,9 @@ def survives_faults(count: int, seed: int) -> bool:
         ]
         while not all(each.done() for each in harming):
             with ClusterExecutor(addresses(workers), Credentials(), 120) as executor:
-                selection = select(data, names(data), search, executor)
-            tally["identical" if essence(selection) == expected else "different"] += 1
-            for record in selection.best.workers:
+                result = searched(data, settings, executor)
+            tally["identical" if essence(result) == expected else "different"] += 1
+            for record in result.best.workers:
                 tally.update({name: record[name] for name in ("failures", "outrun")})
         for each in harming:
             each.result()
@@ -78,7 +78,7 @@ def survives_faults(count: int, seed: int) -> bool:
 
 
 def keeps_memory_flat(rounds: int, seed: int) -> bool:
-    rows, search, rng = clusters(100_000, 4), single(max_iter=5), np.random.default_rng(seed)
+    rows, settings, rng = clusters(100_000, 4), single(max_iter=5), np.random.default_rng(seed)
     with ExitStack() as stack, ThreadPoolExecutor(_FITS_AT_ONCE) as pool:
         workers = [
             stack.enter_context(Worker("--cache-mib", str(_CACHE_MIB))).wait_ready()
@@ -92,8 +92,8 @@ def keeps_memory_flat(rounds: int, seed: int) -> bool:
         for _ in range(rounds):
             # New rows for every fit, so that no cache can simply hold them all.
             blocks = [Block(rows + rng.normal()) for _ in range(_FITS_AT_ONCE)]
-            selections = list(pool.map(lambda data: remotely(service, data, search), blocks))
-            different += essence(selections[0]) != essence(locally(blocks[0], search))
+            results = list(pool.map(lambda data: remotely(service, data, settings), blocks))
+            different += essence(results[0]) != essence(locally(blocks[0], settings))
             for name, server in servers.items():
                 sizes[name].append(server.process.memory_info().rss / MIB)
     fits = rounds * _FITS_AT_ONCE

@@ -152,7 +152,7 @@ def job_request(kind, q, is_tidy):
     job, items = case(kind, q)
     items = items[2:4] if kind == "Start" else items[:1]
     if not is_tidy and kind == "Start":
-        job = replace(job, sample=untidy(job.sample))
+        job = replace(job, block=untidy(job.block))
     elif not is_tidy and kind != "MStep":
         items = [replace(item, block=untidy(item.block)) for item in items]
     job(items[0])  # It loads the kernel, which no call should wait for.
@@ -195,11 +195,11 @@ def test_a_fit():
         (data, single(init=mixture(2, 2, 1), **brief), None),
         (data, single("normal", **brief), np.arange(40) % 2),
     ]
-    for rows, search, _ in fits:
-        locally(rows, search)  # It loads the kernels.
+    for rows, settings, _ in fits:
+        locally(rows, settings)  # It loads the kernels.
     sound = [
-        [order_request(Order("test", ("a", "b"), 40, search)), *chunk_requests(rows, partition)]
-        for rows, search, partition in fits
+        [order_request(Order("test", ("a", "b"), 40, settings)), *chunk_requests(rows, partition)]
+        for rows, settings, partition in fits
     ]
     with InProcess(max_queue=ROUNDS, work_bytes=200 * MIB) as service:
         service.server.health.set_serving()

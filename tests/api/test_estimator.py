@@ -7,10 +7,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from multinode_em._wording import as_python
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
+from em_shared.messages import in_python
 from multinode_em import FiniteMixture, InputError, read_example, read_table
 from tests.support import cases, naive
 from tests.support.workers import environment
@@ -191,7 +191,7 @@ def test_bad_rows(X):
 
 def test_messages_count_from_zero_and_leave_names_alone():
     text = "The tails of components 1, 2 and 12 in '--x' are light. Raise --max-iter or -g."
-    assert as_python(text) == (
+    assert in_python(text) == (
         "The tails of components 0, 1 and 11 in '--x' are light. Raise max_iter or n_components."
     )
 

@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limi
 import multinode_em
 from em_coordinator.executors import blas
 from em_coordinator.executors.threads import ThreadExecutor
-from multinode_em import FiniteMixture, _fitting
+from multinode_em import FiniteMixture, _estimator
 
 SCRIPT = """
 import logging, sys
@@ -82,7 +82,7 @@ def test_an_interrupt_stops_the_fit_and_keeps_the_best_so_far(faithful, monkeypa
     threads, limits = set(threading.enumerate()), blas_threads()
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
     with monkeypatch.context() as patch:
-        patch.setattr(_fitting, "watcher_of", lambda _: interrupt)
+        patch.setattr(_estimator, "watcher_of", lambda _: interrupt)
         with pytest.raises(KeyboardInterrupt):
             model.fit(faithful)
     signal.signal(signal.SIGINT, handler)

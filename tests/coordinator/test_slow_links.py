@@ -41,8 +41,8 @@ def test_the_real_limits_leave_room_for_a_stall_that_tcp_doubles():
 
 
 def test_a_fit_on_the_service_outlasts_a_stall_at_any_stage(keep):
-    data, search = Block(clusters(30_000)), single("normal")
-    service, expected = keep(InProcess(max_fits=3)), essence(locally(data, search))
+    data, settings = Block(clusters(30_000)), single("normal")
+    service, expected = keep(InProcess(max_fits=3)), essence(locally(data, settings))
     size = data.rows.nbytes
     stages = (
         lambda up, down: up > size / 2,
@@ -52,7 +52,7 @@ def test_a_fit_on_the_service_outlasts_a_stall_at_any_stage(keep):
 
     def fit_through(link):
         with ThreadPoolExecutor(1) as pool:
-            fit = pool.submit(remotely, link, data, search)
+            fit = pool.submit(remotely, link, data, settings)
             wait_until(lambda: not link.whole.is_set())
             time.sleep(STALL_SECONDS)
             assert not fit.done()
@@ -69,7 +69,7 @@ def test_both_sides_give_up_on_a_link_that_stays_broken(keep, monkeypatch):
     service = keep(InProcess())
     link = keep(Link(service.port))
     with pytest.raises(UnavailableError, match="stopped answering"):
-        remotely(link, search=ENDLESS, watch=lambda _: link.whole.clear())
+        remotely(link, settings=ENDLESS, watch=lambda _: link.whole.clear())
     wait_until(lambda: not service.line.running, 10)
 
 

@@ -4,20 +4,17 @@ import dataclasses
 import threading
 
 import numpy as np
-from em_coordinator.fitting.options import FitOptions
 
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.search import Search
-from em_coordinator.reading.selection import select
-from em_coordinator.service.client import select_remotely
+from em_coordinator.service.client import Service
 from em_coordinator.service.line import Line
 from em_coordinator.service.servicer import COORDINATOR_SERVICE, CoordinatorService
 from em_shared.block import Block
-from em_shared.families import FAMILIES
 from em_shared.wire.access import Access
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.limits import MIB
 from em_shared.wire.server import Listener, Server
+from tests.support import cases
 from tests.support.workers import HOST
 
 
@@ -28,28 +25,24 @@ def clusters(n=200, p=2):
     )
 
 
-def single(family="skew-t", **options):
-    usual = {"g": 2, "starts": 2, "max_iter": 10}
-    return Search.single(FitOptions(family=FAMILIES[family], **usual | options))
+def single(family="skew-t", g=2, **options):
+    return cases.single(g, family, **{"starts": 2, "max_iter": 10} | options)
 
 
 DATA = Block(clusters())
 ENDLESS = single(tol=0, max_iter=10**9)
 
 
-def names(data):
-    return [f"x{j}" for j in range(data.rows.shape[1])]
-
-
-def locally(data=DATA, search=None):
+def locally(data=DATA, settings=None, init_labels=None):
     with ThreadExecutor(1) as executor:
-        return select(data, names(data), search or single(), executor)
+        return cases.searched(data, settings or single(), executor, init_labels)
 
 
-def remotely(server, data=DATA, search=None, watch=None, wait=0, credentials=None):
-    address = getattr(server, "address", server)
-    credentials = credentials or Credentials()
-    return select_remotely(address, credentials, wait, data, names(data), search or single(), watch)
+def remotely(
+    server, data=DATA, settings=None, init_labels=None, watch=None, wait=0, credentials=None
+):
+    service = Service(getattr(server, "address", server), credentials or Credentials(), wait)
+    return service.search(cases.dataset_of(data, init_labels), settings or single(), watch)
 
 
 def essence(value):

@@ -91,13 +91,15 @@ def test_a_caller_outside_allow_is_told_how_to_get_in(keep):
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_it_fits_on_its_own_threads_and_drains_on_sigterm(keep):
     service = keep(Service("--threads", 2, "--drain-seconds", 300)).wait_ready()
-    search = single(tol=0, max_iter=400)
+    settings = single(tol=0, max_iter=400)
 
     def stop(progress):
         if progress.stage == "compile":
             service.process.send_signal(signal.SIGTERM)
 
-    assert essence(remotely(service, search=search, watch=stop)) == essence(locally(search=search))
+    assert essence(remotely(service, settings=settings, watch=stop)) == essence(
+        locally(settings=settings)
+    )
     service.ends_with(0, 20)
     with pytest.raises(UnavailableError, match="refused"):
-        remotely(service, search=ENDLESS)
+        remotely(service, settings=ENDLESS)

@@ -1,4 +1,4 @@
-"""`select_remotely` is `select`: the same bits, the same errors, the same end on an interrupt."""
+"""A search on the service is a local one: the same bits, errors and end on an interrupt."""
 
 import logging
 import socket
@@ -7,19 +7,17 @@ from dataclasses import fields, replace
 
 import numpy as np
 import pytest
-from em_coordinator.fitting.options import FitOptions
 
 from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.fitting.result import Interrupted
-from em_coordinator.fitting.search import Search
-from em_coordinator.fitting.settings import Criterion, Split
+from em_coordinator.fitting.settings import Criterion, Settings, Split, Stop
 from em_coordinator.service import run, servicer, upload
 from em_shared.block import Block
 from em_shared.errors import EmError, UnavailableError
-from em_shared.families import FAMILIES, Covariance, Parameter
+from em_shared.families import FAMILIES, Parameter
+from em_shared.forms import FORMS
 from em_shared.steps.em import StopReason
 from em_shared.wire.credentials import Credentials
-from em_shared.wire.v1 import coordinator_pb2
 from tests.coordinator.service.fits import (
     DATA,
     ENDLESS,
@@ -58,31 +56,54 @@ CASES = {
     "sampled": lambda: (Block(clusters(60, 4), 5), single("cfust", g=1, max_iter=2, points=16)),
     "holes, weights and labels": lambda: (with_holes(), single()),
     "weights of zero": lambda: (Block(DATA.rows, 0, np.arange(len(DATA)) % 3.0), single()),
-    "partition": lambda: (DATA, single(init_labels=HALVES, blocks=6, split=Split.COMPONENTS)),
+    "partition": lambda: (DATA, single(blocks=6, split=Split.COMPONENTS), HALVES),
     "start": lambda: (DATA, single(init=locally().best.mixture, fixed=frozenset({Parameter.MU}))),
     "upward": lambda: (DATA, UPWARD),
     "search with a failure": lambda: (
         DATA,
-        Search(single().base, (1, 2, 300), SEVERAL, (Covariance.DIAG,), Criterion.ICL),
+        Settings((1, 2, 300), SEVERAL, (FORMS["diag"],), Criterion.ICL, starts=2, max_iter=10),
     ),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_selection_has_the_bits_of_a_local_one(service, name, monkeypatch):
+def test_the_result_has_the_bits_of_a_local_one(service, name, monkeypatch):
     monkeypatch.setattr(upload, "_CHUNK_BYTES", 1000)
-    data, search = CASES[name]()
-    assert essence(remotely(service, data, search)) == essence(locally(data, search))
+    case = CASES[name]()
+    assert essence(remotely(service, *case)) == essence(locally(*case))
 
 
-def test_every_option_travels():
-    on_wire = set(coordinator_pb2.FitOptions.DESCRIPTOR.fields_by_name)
-    # The first comes with the rows, and a search sets the second for itself.
-    assert {field.name for field in fields(FitOptions)} - on_wire == {"init_labels", "contained"}
+def test_every_setting_travels():
+    changed = Settings(
+        (),
+        SEVERAL,
+        (FORMS["tied"],),
+        Criterion.AIC,
+        upward_from=2,
+        q=1,
+        nu=5.0,
+        fixed=frozenset({Parameter.NU}),
+        starts=3,
+        burn_in=4,
+        seed=5,
+        max_iter=6,
+        tol=0.7,
+        stop=Stop.PARAMETERS,
+        accelerate=False,
+        points=16,
+        blocks=8,
+        split=Split.COMPONENTS,
+    )
+    started = single(init=locally().best.mixture)  # a start rules out a search
+    for settings in changed, started:
+        request = upload.order_request(upload.Order("test", ("a", "b"), 9, settings))
+        assert essence(upload.read_order(request, 1000).settings) == essence(settings)
+    for field in fields(Settings):
+        assert any(getattr(each, field.name) != field.default for each in (changed, started))
 
 
 @pytest.mark.parametrize(
-    ("data", "search"),
+    ("data", "settings"),
     [
         (Block(np.column_stack([DATA.rows[:, 0], np.ones(len(DATA))])), single()),
         (Block(DATA.rows * [1, 1e200]), single()),
@@ -90,11 +111,11 @@ def test_every_option_travels():
     ids=["a constant column", "no valid start"],
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # the second case overflows
-def test_a_failure_has_the_class_and_the_words_of_a_local_one(service, data, search):
+def test_a_failure_has_the_class_and_the_words_of_a_local_one(service, data, settings):
     with pytest.raises(EmError) as local:
-        locally(data, search)
+        locally(data, settings)
     with pytest.raises(local.type) as remote:
-        remotely(service, data, search)
+        remotely(service, data, settings)
     assert str(remote.value) == str(local.value)
 
 
@@ -118,8 +139,8 @@ def interrupt_at(stage, iteration=0):
 
 def test_an_interrupt_brings_the_best_model_so_far(service):
     with pytest.raises(Interrupted) as caught:
-        remotely(service, search=ENDLESS, watch=interrupt_at("em", 1))
-    best = caught.value.selection.best
+        remotely(service, settings=ENDLESS, watch=interrupt_at("em", 1))
+    best = caught.value.result.best
     assert best.reason is StopReason.INTERRUPTED
     assert best.log_likelihood == best.trace[-1] > best.trace[0]
     wait_until(lambda: not service.line.running)
@@ -136,13 +157,13 @@ def test_an_interrupt_cancels_a_call_that_hangs_on_a_worker(keep):
 
     with pytest.raises(Interrupted) as caught:
         remotely(service, watch=watch)
-    assert caught.value.selection is None
+    assert caught.value.result is None
     wait_until(lambda: ended and not service.line.running)
 
 
 def test_a_client_that_leaves_cancels_its_fit(service):
     with pytest.raises(ZeroDivisionError):
-        remotely(service, search=ENDLESS, watch=lambda _: 1 / 0)
+        remotely(service, settings=ENDLESS, watch=lambda _: 1 / 0)
     wait_until(lambda: not service.line.running)
 
 
@@ -168,7 +189,7 @@ def test_the_queue_is_bounded_and_keeps_its_order(keep, caplog):
 
 def test_a_search_upward_ends_at_the_limit_of_candidates(service, monkeypatch):
     monkeypatch.setattr(run, "MAX_CANDIDATES", 1)
-    first, second = remotely(service, search=UPWARD).candidates
+    first, second = remotely(service, settings=UPWARD).candidates
     assert not first.failure
     assert "at most 1 candidates" in second.failure
 
@@ -189,7 +210,7 @@ def test_what_is_down_is_named(keep):
 def test_a_service_that_stops_midway_is_named(keep):
     service = keep(InProcess())
     with pytest.raises(UnavailableError, match=f"{service.address} did not finish the fit"):
-        remotely(service, search=ENDLESS, watch=lambda _: service.server.stop(0), wait=600)
+        remotely(service, settings=ENDLESS, watch=lambda _: service.server.stop(0), wait=600)
 
 
 @pytest.mark.parametrize("lost", ["candidate", "scored", "choice"])

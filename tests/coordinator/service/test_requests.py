@@ -39,8 +39,8 @@ def call(service, requests):
         return list(CoordinatorServiceStub(channel).Fit(iter(requests), timeout=60))
 
 
-def order(search=None, *cleared, **changes):
-    request = order_request(Order("test", ("a", "b"), N, search or single()))
+def order(settings=None, *cleared, **changes):
+    request = order_request(Order("test", ("a", "b"), N, settings or single()))
     for name in cleared:
         request.order.search.ClearField(name)
     request.MergeFrom(FitRequest(order=changes))
@@ -166,8 +166,8 @@ def test_a_corrupted_upload_is_refused_or_has_its_own_rows():
         victim[rng.integers(len(victim))] = rng.integers(256)
         with contextlib.suppress(InputError, RefusedError, DecodeError):
             first, *rest = (FitRequest.FromString(bytes(each)) for each in messages)
-            block, _ = read_rows(read_order(first, limits.MIB), iter(rest))
-            assert block.digest == data.digest
+            dataset = read_rows(read_order(first, limits.MIB), iter(rest))
+            assert dataset.rows.block.digest == data.digest
             accepted += 1
     assert 0 < accepted < 3000
 

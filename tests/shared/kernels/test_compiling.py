@@ -16,7 +16,7 @@ from em_shared.kernels.lanes import LANES, load, store
 SCRIPT = """
 import logging
 from em_shared.kernels.lanes import LANES
-from em_shared.steps.warm_up import tiny_e_step
+from em_shared.steps.jobs import tiny_e_step
 logging.basicConfig(level=logging.INFO)
 job, (piece,) = tiny_e_step({q})
 print(LANES, job(piece).moments[0, 1, 1])

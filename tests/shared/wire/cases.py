@@ -8,8 +8,8 @@ from em_shared.block import Block, Piece
 from em_shared.families import FAMILIES, Constraints
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.burn_in import Start
-from em_shared.steps.jobs import Entrant, EStep, MStep, Part, Score
+from em_shared.steps.burn_in import BurnIn, Start
+from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.wire import codec
 from em_shared.wire.rpcs import PROTOCOL, RPCS
 
@@ -47,13 +47,15 @@ def case(kind, q=2, seed=0):
         return MStep(constraints, 120.0), [
             Part(parameters.select(k), sums.select(k)) for k in parts
         ]
-    job = Start(whole.block, constraints, 2, q, None, np.full(3, 1e-6), 3, True, Lattice(seed=seed))
-    return job, [Entrant(0), Entrant(1), Entrant(2), Entrant(3, parameters)]
+    job = BurnIn(
+        whole.block, constraints, 2, q, None, np.full(3, 1e-6), 3, True, Lattice(seed=seed)
+    )
+    return job, [Start(0), Start(1), Start(2), Start(3, parameters)]
 
 
 def request(job, items, carry=True):
     """The request for these items, unchecked, with or without their blocks."""
-    blocks = [job.sample] if isinstance(job, Start) else [getattr(i, "block", None) for i in items]
+    blocks = [job.block] if isinstance(job, BurnIn) else [getattr(i, "block", None) for i in items]
     return RPCS[type(job)].request(
         header={"protocol": PROTOCOL, "fit_id": "test"},
         job=codec.to_fields(job),

@@ -12,10 +12,11 @@ from hypothesis.extra import numpy as hnp
 
 from em_shared.block import Block, Piece
 from em_shared.errors import InputError
-from em_shared.families import FAMILIES, Constraints, Covariance, Parameter
+from em_shared.families import FAMILIES, Constraints, Parameter
+from em_shared.forms import FORMS
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.burn_in import Finish, Start
+from em_shared.steps.burn_in import BurnIn, Finish
 from em_shared.sums import Scores, Sums
 from em_shared.wire import codec
 from em_shared.wire.rpcs import RPCS
@@ -33,7 +34,7 @@ sums = st.builds(Sums, floats, floats, arrays, arrays, arrays)
 constraints = st.builds(
     Constraints,
     st.sampled_from(list(FAMILIES.values())),
-    st.sampled_from(Covariance),
+    st.sampled_from(list(FORMS.values())),
     st.frozensets(st.sampled_from(Parameter)),
 )
 blocks = st.builds(
@@ -59,15 +60,15 @@ def test_a_result_keeps_every_bit(finish):
 @seeded
 @given(
     st.builds(
-        Start,
+        BurnIn,
         *(blocks, constraints, integers, integers, st.none() | floats, arrays, integers),
         *(st.booleans(), st.builds(Lattice, integers, integers)),
     )
 )
 def test_a_job_and_its_block_keep_every_bit(job):
-    sample = codec.block_from_proto(sent(model_pb2.Block, codec.block_to_proto(job.sample)))
+    block = codec.block_from_proto(sent(model_pb2.Block, codec.block_to_proto(job.block)))
     message = sent(worker_pb2.StartJob, codec.to_fields(job))
-    assert bits(codec.from_proto(Start, message, {sample.digest: sample})) == bits(job)
+    assert bits(codec.from_proto(BurnIn, message, {block.digest: block})) == bits(job)
 
 
 @seeded

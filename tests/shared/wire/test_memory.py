@@ -15,8 +15,8 @@ from em_shared.block import Block, Piece
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Constraints
 from em_shared.integral import Lattice
-from em_shared.steps.burn_in import Start
-from em_shared.steps.jobs import Entrant, EStep, MStep, Part, Score
+from em_shared.steps.burn_in import BurnIn, Start
+from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.wire import memory
 from em_shared.wire.limits import MIB
 from em_shared.wire.memory import Budget, Work
@@ -45,9 +45,8 @@ def made(kind, g, p, q, n=1, holes=0.0, burn_in=2):
         sums = EStep(mixture(g, p, q), lattice, n)(piece)
         return MStep(constraints, n), Part(mixture(g, p, q), sums)
     resolution = np.full(p, 1e-6)
-    return Start(piece.block, constraints, g, q, None, resolution, burn_in, True, lattice), Entrant(
-        2
-    )
+    job = BurnIn(piece.block, constraints, g, q, None, resolution, burn_in, True, lattice)
+    return job, Start(2)
 
 
 def traced(function):
@@ -160,7 +159,7 @@ def test_large_data_or_a_set_budget_earns_more_than_a_small_request_gets(monkeyp
 def test_the_service_refuses_a_large_model_before_its_rows(options, keep):
     service = keep(InProcess())
     with pytest.raises(InputError, match=r"refuses the fit: .*--work-mib"):
-        remotely(service, search=single("cfust", **options))
+        remotely(service, settings=single("cfust", **options))
     assert not service.begun
 
 

@@ -20,7 +20,7 @@ seeded = settings(derandomize=True, database=None, deadline=None, max_examples=6
 
 def check_request(job, item):
     """What a worker does before it calls the job."""
-    for block in getattr(job, "sample", None), getattr(item, "block", None):
+    for block in getattr(job, "block", None), getattr(item, "block", None):
         if block is not None:
             validation.check_block(block)
     RPCS[type(job)].check_job(job)
@@ -48,7 +48,7 @@ def full_case(kind):
         block = replace(item.block, weights=np.ones(20), labels=np.arange(20) % 3 - 1)
         item = Piece(block, 1, np.zeros((20, 2)))
     elif kind == "Start":
-        job = replace(job, sample=replace(job.sample, weights=np.ones(120)))
+        job = replace(job, block=replace(job.block, weights=np.ones(120)))
     return job, item
 
 
@@ -139,9 +139,9 @@ def test_a_result_with_any_damaged_array_is_refused(kind):
         ("MStep", "item.sums.log_likelihood", np.inf, "log-likelihood"),
         ("Start", "job.g", 0, "g is"),
         ("Start", "job.nu", -1.0, "nu"),
-        ("Start", "job.burn_in", limits.MAX_BURN_IN + 1, "burn_in"),
+        ("Start", "job.iterations", limits.MAX_BURN_IN + 1, "burn_in"),
         ("Start", "job.resolution", np.zeros(3), "resolution"),
-        ("Start", "job.sample.labels", np.full(120, 2), "label"),
+        ("Start", "job.block.labels", np.full(120, 2), "label"),
         ("Start", "item.number", -1, "number"),
     ],
 )
