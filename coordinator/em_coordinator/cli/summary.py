@@ -16,7 +16,7 @@ _WHY = {
     "likelihood": "converged: the log-likelihood changed by less than --tol",
     "parameters": "converged: no parameter changed by as much as --tol",
     "max_iter": "reached --max-iter",
-    "colstartsed": "a component colstartsed",
+    "collapsed": "a component collapsed",
     "interrupted": "interrupted",
 }
 _LOST_IN_NOISE = "converged: the gain fell below the error of the integral"

@@ -80,8 +80,8 @@ def test_fit_then_predict_then_sample(tmp_path):
     model = read_model(tmp_path / "faithful-fit/model.json")
     assert model.mixture.weights[0] > model.mixture.weights[1]
     expected = naive.log_likelihood(bundled("faithful"), model.mixture)
-    assert model.fit["log_likelihood"] == pytest.approx(expected, abs=1e-6)
-    assert model.fit["bic"] == pytest.approx(17 * np.log(272) - 2 * expected)
+    assert model.record.log_likelihood == pytest.approx(expected, abs=1e-6)
+    assert model.record.bic == pytest.approx(17 * np.log(272) - 2 * expected)
 
     run("predict", "faithful-fit/model.json", FAITHFUL, "--out", "again.csv")
     assert (tmp_path / "again.csv").read_text() == (
@@ -120,7 +120,7 @@ def test_a_search_keeps_its_table_and_every_model_until_the_next_fit(tmp_path):
     assert "g2-normal-full *" in done.stdout
     listed = table(tmp_path / "o/candidates.csv")
     for name, bic in zip(listed["name"], listed["bic"], strict=True):
-        assert read_model(tmp_path / f"o/candidates/{name}.json").fit["bic"] == float(bic)
+        assert read_model(tmp_path / f"o/candidates/{name}.json").record.bic == float(bic)
     assert len(listed["name"]) == 6
     run("fit", FAITHFUL, "-g", "2", "--family", "normal", *QUICK, "--out", "o")
     assert sorted(p.name for p in (tmp_path / "o").rglob("*.*")) == [

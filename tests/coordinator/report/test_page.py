@@ -15,10 +15,12 @@ from playwright.sync_api import sync_playwright
 
 from em_coordinator.cli.report import draw_report
 from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.model.model import Model
 from em_coordinator.report import page as page_module
-from em_coordinator.results.assignments import Tally
+from em_coordinator.results.counts import ClusterCounts
+from em_shared.block import Block
 from em_shared.families import FAMILIES
 from tests.support.cases import EXAMPLES, random_mixture, simulate, with_holes
 from tests.support.workers import addresses, environment
@@ -125,13 +127,13 @@ def test_a_bare_model_with_chosen_pairs_and_no_slow_imports(tmp_path):
         assert words in refused.stderr
 
 
-def drawn(path, mixture, rows, n=None, **more):
+def drawn(path, mixture, rows, n=None, weights=None):
     columns = tuple(f"x{j}" for j in range(mixture.p))
-    tally = Tally(np.full(mixture.g, (n or len(rows)) // mixture.g), None)
-    dataset = Dataset("data", rows, columns, len(rows), **more)
+    counts = ClusterCounts(np.full(mixture.g, (n or len(rows)) // mixture.g), None)
+    dataset = Dataset(columns, HeldRows(Block(rows, 0, weights)))
     with ThreadExecutor(2) as executor:
         return draw_report(
-            path, Model(FAMILIES["cfust"], columns, mixture), dataset, tally, executor
+            path, Model(FAMILIES["cfust"], columns, mixture), dataset, counts, executor
         )
 
 

@@ -6,20 +6,21 @@ import pytest
 from pyarrow import parquet
 from scipy.stats import norm
 
-from em_coordinator.data import opened
+from em_coordinator.data import excerpt
 from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting import blocks
 from em_coordinator.model.model import Model
-from em_coordinator.reading.classes import Classes
 from em_coordinator.results.assignments import save_assignments
 from em_coordinator.results.tables import write_table
+from em_shared.block import Block
 from em_shared.families import FAMILIES
 from em_shared.mixture import Mixture
 
 MU = np.array([[0.0], [50.0]])
 MIXTURE = Mixture(np.full(2, 0.5), MU, np.ones((2, 1, 1)), np.ones((2, 1, 0)), np.full(2, np.inf))
-MODEL = Model(FAMILIES["normal"], ("x",), MIXTURE, None, ("cat",), {})
+MODEL = Model(FAMILIES["normal"], ("x",), MIXTURE, None, ("cat",))
 
 
 def cells(path):
@@ -31,14 +32,14 @@ def cells(path):
 @pytest.mark.parametrize("excerpt_rows", [1, 9])
 def test_each_source_row_has_a_line(tmp_path, monkeypatch, block_rows, excerpt_rows):
     monkeypatch.setattr(blocks, "_default_rows", lambda *_: block_rows)
-    monkeypatch.setattr(opened, "_MOST_SOURCE_ROWS", excerpt_rows)
+    monkeypatch.setattr(excerpt, "_MOST_SOURCE_ROWS", excerpt_rows)
     kept = {"row": pa.chunked_array([list("ab"), list("cdef")])}
-    rows, truth = np.array([[0.0], [51], [-2]]), Classes(("u", "v"), np.array([1, 0, -1]))
-    dataset = Dataset("d", rows, ("x",), 6, np.array([1, 2, 4]), truth, kept=kept)
+    rows, truth = np.array([[0.0], [51], [-2]]), np.array([1, 0, -1])
+    origin = excerpt.LocalOrigin(6, np.array([1, 2, 4]), truth, kept)
+    dataset = Dataset(("x",), HeldRows(Block(rows)), None, {"truth": ("u", "v")}, origin)
     with ThreadExecutor(1) as executor:
         for name in "a.csv", "a.parquet":
-            data = opened.LocalData.of(dataset)
-            tally, total = save_assignments(tmp_path / name, data, MODEL, executor)
+            counts, total = save_assignments(tmp_path / name, dataset, MODEL, executor)
     table = parquet.read_table(tmp_path / "a.parquet").to_pydict()
     assert list(table) == cells(tmp_path / "a.csv")[0]
     assert " ".join(table) == (
@@ -52,8 +53,8 @@ def test_each_source_row_has_a_line(tmp_path, monkeypatch, block_rows, excerpt_r
     np.testing.assert_allclose([x for x in table["log_density"] if x], expected, rtol=1e-12)
     assert cells(tmp_path / "a.csv")[4] == ["4", *[""] * 7, "d"]
     assert total == pytest.approx(expected.sum(), rel=1e-12)
-    assert tally.sizes.tolist() == [2, 1]
-    assert tally.agreement.table.tolist() == [[0, 1], [1, 0]]
+    assert counts.sizes.tolist() == [2, 1]
+    assert counts.agreement.table.tolist() == [[0, 1], [1, 0]]
 
 
 def test_floats_round_trip_in_order(tmp_path):

@@ -4,9 +4,8 @@ import pyarrow as pa
 import pytest
 from pyarrow import parquet
 
-from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import read_dataset
 from em_shared.errors import InputError
+from tests.support.reading import read_files
 
 
 def part(path, *values):
@@ -16,7 +15,7 @@ def part(path, *values):
 
 
 def read(path, **options):
-    return read_dataset([path], ReadOptions(**options))
+    return read_files([path], **options)
 
 
 @pytest.fixture

@@ -2,12 +2,11 @@ import json
 
 import numpy as np
 import pytest
-from sklearn.metrics import adjusted_rand_score
 
 from em_coordinator.model.file import from_json, to_json
 from em_coordinator.model.model import Model
-from em_coordinator.report.data_sections import confusion
-from em_coordinator.results.counts import Agreement
+from em_coordinator.model.record import Record
+from em_coordinator.model.record_file import record_entries
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES
 from tests.support.cases import assert_same_bits, random_mixture
@@ -22,13 +21,17 @@ FORMAT_1 = """{"format": 1, "family": "cfust", "columns": ["Ht", "Wt"],
 def test_every_float_round_trips_as_strict_json(family):
     mixture = random_mixture(family, g=3, p=3)
     text = to_json(
-        Model(FAMILIES[family], ("a", 'b"\n', "ç"), mixture, None, ("x",), {"n_rows": 3})
+        Model(FAMILIES[family], ("a", 'b"\n', "ç"), mixture, None, ("x",), Record(n_rows=3))
     )
     document = json.loads(text, parse_constant=pytest.fail)
     assert np.shape(document["components"][0]["delta"]) == (3, mixture.q)
     model = from_json(text)
     assert_same_bits(model.mixture, mixture)
-    assert (model.columns, model.classes, model.fit) == (("a", 'b"\n', "ç"), ("x",), {"n_rows": 3})
+    assert (model.columns, model.classes, record_entries(model.record)) == (
+        ("a", 'b"\n', "ç"),
+        ("x",),
+        {"n_rows": 3},
+    )
 
 
 def test_the_first_four_keys_make_a_model():
@@ -58,18 +61,6 @@ def test_the_first_four_keys_make_a_model():
 def test_a_broken_model_is_explained(old, new, words):
     with pytest.raises(InputError, match=words):
         from_json(FORMAT_1.replace(old, new))
-
-
-def test_agreement_matches_scikit_learn_and_skips_unknown_classes():
-    rng = np.random.default_rng(0)
-    codes = rng.integers(-1, 3, 300)
-    found = np.where(rng.random(300) < 0.8, (codes + 1) % 3, 3)
-    agreement = Agreement(("a", "b", "c"), confusion(codes, found, 3, 4))
-    known = codes >= 0
-    assert agreement.adjusted_rand_index == pytest.approx(
-        adjusted_rand_score(codes[known], found[known])
-    )
-    assert agreement.misclassified == (found[known] == 3).sum()
 
 
 def test_a_start_is_matched_to_the_labels_by_name():

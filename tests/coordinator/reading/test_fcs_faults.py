@@ -7,10 +7,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from em_coordinator.data import read_for_model
 from em_coordinator.reading.options import ReadOptions
 from em_shared.errors import InputError
 from tests.support.fcs import fcs_file
+from tests.support.reading import read_for_model
 
 EVENTS = np.random.default_rng(0).integers(200, 800, (60, 3))
 CHANNELS = dict(zip(["FSC-A", ("FITC-A", "CD3"), ("PE-A", "CD4")], EVENTS.T, strict=True))

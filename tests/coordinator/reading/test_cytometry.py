@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from em_coordinator.data import read_for_model
 from em_coordinator.reading.options import ReadOptions
 from em_shared.errors import InputError
+from tests.support.reading import read_for_model
 
 EVENTS = np.array([[10, 200, 1], [500, 0, 2], [1023, 40, 5], [77, 512, 6], [300, 90, 9]])
 NAMES = "FSC-H", "FL1-H", "Time"

@@ -13,23 +13,30 @@ import pandas as pd
 import psutil
 import pytest
 from distributed import Client
-from em_coordinator.fitting.options import FitOptions
 
 from benchmarks import large_cases
-from em_coordinator import reading
 from em_coordinator.data.dask.rows import PartitionBlock
 from em_coordinator.data.dask.scheduler import Scheduler
-from em_coordinator.executors.cluster import executor
-from em_coordinator.executors.dask import local_cluster, select_collection
-from em_coordinator.fitting import samples
-from em_coordinator.fitting.search import Search
-from em_coordinator.reading.selection import select
+from em_coordinator.data.dataset import Dataset, Missing
+from em_coordinator.executors import dask as executor
+from em_coordinator.executors.dask import local_cluster
+from em_coordinator.fitting import subsets
+from em_coordinator.fitting.search import run_search
+from em_coordinator.reading import on_dask
 from em_shared.block import Block
 from em_shared.errors import InputError
-from em_shared.families import FAMILIES
-from tests.support.cases import assert_same_bits, random_mixture, searched, simulate, with_holes
+from multinode_em import FiniteMixture
+from multinode_em._inputs import given_data
+from tests.support.cases import (
+    assert_same_bits,
+    random_mixture,
+    searched,
+    simulate,
+    single,
+    with_holes,
+)
 
-SEARCH = Search.single(FitOptions(2, FAMILIES["t"], starts=2))
+SEARCH = single(2, "t", starts=2)
 CHUNKS = 0, 700, 1, 0, 1299, 0
 
 
@@ -58,15 +65,22 @@ def case():
     return Block(with_holes(rows, 0.02), 0, rng.integers(0, 3, 2000).astype(float), labels)
 
 
+def on_cluster(collection, missing="use", weights=None, labels=None, init_labels=None):
+    """The fit of a Dask array or frame, and whether the collection named its columns."""
+    given = given_data(collection, Missing(missing), weights, labels, init_labels)
+    dask = executor.DaskExecutor(Scheduler.current())
+    return run_search(given.dataset, SEARCH, dask).best, given.named and given.dataset.columns
+
+
 def assert_close(one, other):
     assert large_cases.gap(one.mixture, other.mixture) < 1e-8
     assert one.log_likelihood == pytest.approx(other.log_likelihood, rel=1e-12)
 
 
 def test_a_fit_on_dask_is_the_fit_in_memory(fit, untidy, options, cluster, monkeypatch):
-    monkeypatch.setattr(reading, "PARTITION_BYTES", 20_000)
-    monkeypatch.setattr(reading, "_LEAST_PARTITION_BYTES", 1)
-    monkeypatch.setattr(reading, "_RESULT_ROWS", 400)
+    monkeypatch.setattr(on_dask, "PARTITION_BYTES", 20_000)
+    monkeypatch.setattr(on_dask, "_LEAST_PARTITION_BYTES", 1)
+    monkeypatch.setattr(on_dask, "_RESULT_ROWS", 400)
     monkeypatch.setattr(executor, "FAN_IN", 2)
     held, spread = fit(untidy, *options), fit(untidy, *options, "--dask", cluster.scheduler_address)
     for ours, theirs in zip(spread[0]["components"], held[0]["components"], strict=True):
@@ -81,9 +95,9 @@ def test_a_fit_on_dask_is_the_fit_in_memory(fit, untidy, options, cluster, monke
 @pytest.mark.usefixtures("client")
 def test_an_array_with_empty_and_uneven_partitions(case):
     array, weights = da.from_array(case.rows, (CHUNKS, 1)), da.from_array(case.weights, 333)
-    selection, names = select_collection(array, SEARCH, None, weights, case.labels)
-    assert names is None
-    assert_close(selection.best, searched(case, SEARCH).best)
+    fit, names = on_cluster(array, weights=weights, labels=case.labels)
+    assert not names
+    assert_close(fit, searched(case, SEARCH).best)
 
 
 @pytest.mark.usefixtures("client")
@@ -91,57 +105,61 @@ def test_a_filtered_frame_and_a_first_partition(case):
     table = pd.DataFrame({"a": case.rows[:, 0], "b": case.rows[:, 1], "w": case.weights})
     frame = dd.from_pandas(table.astype("Float64").assign(n=range(2000)), npartitions=5)
     frame = frame[frame.n >= 900]
-    search = Search.single(replace(SEARCH.base, init_labels=case.labels[900:]))
-    selection, names = select_collection(frame[["a", "b"]], search, None, frame.w)
+    fit, names = on_cluster(frame[["a", "b"]], weights=frame.w, init_labels=case.labels[900:])
     assert names == ("a", "b")
     assert_close(
-        selection.best, searched(Block(case.rows[900:], 0, case.weights[900:]), search).best
+        fit,
+        searched(
+            Block(case.rows[900:], 0, case.weights[900:]), SEARCH, None, case.labels[900:]
+        ).best,
     )
 
 
 @pytest.mark.parametrize(("missing", "rule"), [("use", np.all), ("drop", np.any)])
 def test_rows_are_left_out_as_in_memory(case, missing, rule):
     rows = np.insert(case.rows, [0, 700], np.nan, axis=0)
-    selection, _ = select_collection(da.from_array(rows, (701, 2)), SEARCH, None, missing=missing)
-    assert_close(selection.best, searched(rows[~rule(np.isnan(rows), axis=1)], SEARCH).best)
+    fit, _ = on_cluster(da.from_array(rows, (701, 2)), missing)
+    assert_close(fit, searched(rows[~rule(np.isnan(rows), axis=1)], SEARCH).best)
 
 
 @pytest.mark.parametrize("memory_bytes", [1, 10**9])
 def test_without_a_client_the_local_scheduler_serves(case, monkeypatch, memory_bytes):
-    monkeypatch.setattr(samples, "_RACE_ROWS", 100)
+    monkeypatch.setattr(subsets, "_RACE_ROWS", 100)
     monkeypatch.setattr(
-        "em_coordinator.executors.dask.collection.usual_memory_bytes", lambda: memory_bytes
+        "em_coordinator.reading.collections.usual_memory_bytes", lambda: memory_bytes
     )
     assert Scheduler.current().client is None
-    selection, _ = select_collection(da.from_array(case.rows, (CHUNKS, 2)), SEARCH, None)
-    assert_close(selection.best, searched(case.rows, SEARCH).best)
+    fit, _ = on_cluster(da.from_array(case.rows, (CHUNKS, 2)))
+    assert_close(fit, searched(case.rows, SEARCH).best)
 
 
 @pytest.mark.parametrize(
     ("last_row", "more", "message"),
     [
-        ([np.inf, 0], {}, "Row 9, counted from 0, holds a value that is infinite"),
-        ([np.nan, 0], {"missing": "error"}, "Row 9.*lacks a value"),
-        ([1, 2], {"weights": -np.ones(10)}, "Row 0.*weight"),
-        ([1, 2], {"weights": np.ones(9)}, "one for each row"),
-        ([1, 2], {"labels": np.full(10, 2)}, "Raise the number of components"),
+        ([np.inf, 0], {}, "contains infinity.*row 9 and column 0"),
+        ([np.nan, 0], {"missing": "error"}, "contains NaN, first in row 9"),
+        ([1, 2], {"sample_weight": -np.ones(10)}, "sample_weight is negative"),
+        ([1, 2], {"sample_weight": np.ones(9)}, "one for each of 10 rows"),
+        ([1, 2], {"labels": np.arange(10) % 3}, "Raise n_components"),
     ],
 )
 @pytest.mark.usefixtures("client")
 def test_unusable_collections_are_explained(last_row, more, message):
     rows = np.vstack([np.random.default_rng(0).normal(size=(9, 2)), last_row])
+    given = dict(more)
+    estimator = FiniteMixture(2, family="t", missing=given.pop("missing", "use"))
     with pytest.raises(InputError, match=message):
-        select_collection(da.from_array(rows, (4, 2)), SEARCH, None, **more)
+        estimator.fit(da.from_array(rows, (4, 2)), **given)
 
 
 def test_the_clients_memory_is_flat(client, tmp_path):
-    peaks, search = [], Search.single(replace(large_cases.OPTIONS, starts=2))
+    peaks, search = [], replace(large_cases.OPTIONS, starts=2)
     dask = executor.DaskExecutor(Scheduler(client))
     for n in 100_000, 1_000_000:
         path = large_cases.write_parquet(tmp_path / f"{n}.parquet", n)
         tracemalloc.start()
         try:
-            select(large_cases.on_dask(dask, path), large_cases.COLUMNS, search, dask)
+            run_search(Dataset(large_cases.COLUMNS, large_cases.on_dask(dask, path)), search, dask)
             peaks.append(tracemalloc.get_traced_memory()[1])
         finally:
             tracemalloc.stop()
@@ -174,7 +192,7 @@ def test_without_dask_the_extra_is_named(tmp_path):
 def test_a_killed_worker_changes_nothing(client, cluster, tmp_path):
     dask = executor.DaskExecutor(Scheduler(client))
     rows = large_cases.on_dask(dask, large_cases.write_parquet(tmp_path / "t.parquet", 50_000))
-    search = Search.single(replace(large_cases.OPTIONS, starts=2))
+    search = replace(large_cases.OPTIONS, starts=2)
     held = client.has_what()
     victims = [w.pid for w in cluster.workers.values() if held[w.worker_address]][:1]
     assert victims
@@ -183,7 +201,8 @@ def test_a_killed_worker_changes_nothing(client, cluster, tmp_path):
         if progress.stage == "em" and progress.iteration == 2:
             psutil.Process(victims.pop()).kill()
 
-    calm, hit = (select(rows, large_cases.COLUMNS, search, dask, w).best for w in (None, kill))
+    dataset = Dataset(large_cases.COLUMNS, rows)
+    calm, hit = (run_search(dataset, search, dask, w).best for w in (None, kill))
     assert not victims
     assert hit.trace == calm.trace
     assert_same_bits(hit.mixture, calm.mixture)

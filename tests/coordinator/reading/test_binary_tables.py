@@ -126,7 +126,7 @@ def test_parquet_types(read):
 @pytest.mark.parametrize("dtype", ["<f8", ">f4", "<i2", "U4"])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_npy_matrices(read, monkeypatch, dtype, order):
-    monkeypatch.setattr("em_coordinator.data.table.CELLS_IN_A_BATCH", 6)
+    monkeypatch.setattr("em_coordinator.reading.table.CELLS_IN_A_BATCH", 6)
     rows = np.random.default_rng(0).integers(100, size=(7, 3))
     dataset = read(npy(rows.astype(dtype, order=order)))
     assert (dataset.columns, dataset.rows.tolist()) == (("V1", "V2", "V3"), rows.tolist())

@@ -7,12 +7,12 @@ import tempfile
 import numpy as np
 import pyarrow as pa
 import pytest
-from em_coordinator.data.reading import open_data
 from flowio import create_fcs
 from pyarrow import parquet
 
 from benchmarks import large_cases
 from em_coordinator.cli.large import parse_size
+from em_coordinator.data.disk import DiskRows
 from em_coordinator.data.fittable import FittableCheck
 from em_coordinator.data.rows import HeldRows, joined
 from em_coordinator.data.subsets import digest_of
@@ -21,10 +21,11 @@ from em_coordinator.reading.collecting import Span, collect
 from em_coordinator.reading.files import files_of
 from em_coordinator.reading.formats import delimited
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import Request, read_dataset
+from em_coordinator.reading.request import Request, open_dataset
 from em_coordinator.reading.text import lines
 from em_shared.block import Block
 from em_shared.errors import InputError
+from tests.support.reading import read_files
 from tests.support.workers import Worker
 
 
@@ -32,11 +33,11 @@ from tests.support.workers import Worker
 def small_chunks(monkeypatch):
     monkeypatch.setattr(delimited, "CHUNK_BYTES", 2000)
     monkeypatch.setattr(lines, "_TAIL_BYTES", 48)
-    monkeypatch.setattr("em_coordinator.data.collecting._FIRST_RUN_BYTES", 1)
+    monkeypatch.setattr("em_coordinator.reading.collecting._FIRST_RUN_BYTES", 1)
 
 
 def streamed(path, **options):
-    return open_data(Request([path], ReadOptions(**options)), memory_bytes=100)
+    return open_dataset(Request([path], ReadOptions(**options)), memory_bytes=100)
 
 
 def everything(rows):
@@ -55,32 +56,32 @@ def test_a_streamed_fit_is_the_fit_in_memory(fit, untidy, options):
 def test_without_room_for_a_copy_the_files_are_decoded_for_each_pass(fit, untidy, monkeypatch):
     options = untidy, "-g", 2, "--family", "normal", "--weights", "w", "--starts", 2, "--blocks", 3
     held = fit(*options)
-    monkeypatch.setattr("em_coordinator.data.spooling.room_bytes", lambda _: 0)
+    monkeypatch.setattr("em_coordinator.reading.spooling.room_bytes", lambda _: 0)
     on_disk = fit(*options, "--memory", "1kB")
     assert on_disk[0]["components"] == held[0]["components"]
     assert on_disk[1].equals(held[1])
     with streamed(untidy) as data:
-        whole = read_dataset([untidy], ReadOptions()).rows
+        whole = read_files([untidy]).rows
         for start, stop in (0, 1), (5, 690), (600, 1100), (1100, len(whole)):
             np.testing.assert_array_equal(data.rows.read(start, stop).rows, whole[start:stop])
-        assert "Set TMPDIR" in " ".join(data.dataset.notes)
+        assert "Set TMPDIR" in " ".join(data.notes)
         assert sum(f.stat().st_size for f in data.rows.folder.rglob("*")) < whole.nbytes / 2
 
 
 def test_a_folder_is_read_in_natural_order_with_its_keys(untidy):
-    dataset = read_dataset([untidy], ReadOptions(keep=("id", "site"), exclude=("w",)))
+    dataset = read_files([untidy], keep=("id", "site"), exclude=("w",))
     assert (dataset.name, dataset.columns) == ("untidy", ("x", "y", "z"))
     assert dataset.kept["id"].to_pylist() == [str(i) for i in range(3000)]
     assert dataset.kept["site"].to_pylist() == ["n"] * 1000 + ["s"] * 2000
 
 
 def test_the_notes_are_of_all_the_rows(untidy):
-    held = read_dataset([untidy], ReadOptions(truth="kind"))
+    held = read_files([untidy], truth="kind")
     with streamed(untidy, truth="kind") as data:
-        assert not data.held
-        assert (data.dataset.notes, data.dataset.left_out) == (held.notes, held.left_out)
-        assert data.dataset.truth.names == ("ant", "bee")
-        np.testing.assert_array_equal(data.dataset.truth.codes, held.truth.codes)
+        assert isinstance(data.rows, DiskRows)
+        assert (data.notes, data.left_out) == (held.notes, held.left_out)
+        assert data.truth == ("ant", "bee")
+        np.testing.assert_array_equal(data.origin.truth[0 : len(held.rows)], held.truth.codes)
         assert digest_of(data.rows) == digest_of(HeldRows(Block(held.rows)))
     assert digest_of(HeldRows(Block(held.rows))) != digest_of(HeldRows(Block(held.rows[::-1])))
 
@@ -126,7 +127,7 @@ def test_a_column_is_judged_by_all_its_cells(tmp_path):
     table = np.c_[np.arange(2000), x, late]
     np.savetxt(tmp_path / "t.csv", table, delimiter=",", header="n,x,late", comments="")
     with streamed(tmp_path / "t.csv") as data:
-        assert data.dataset.left_out == (("n", "a row index"),)
+        assert data.left_out == (("n", "a row index"),)
         np.testing.assert_array_equal(everything(data.rows).rows, table[:, 1:])
 
 
@@ -171,7 +172,7 @@ def test_cytometry_steps_apply_to_a_stream(tmp_path):
     with (path := tmp_path / "t.fcs").open("wb") as file:
         create_fcs(file, events.ravel(), ["A", "B"], metadata_dict={"spill": "2,A,B,1,0.1,0.2,1"})
     steps = {"compensate": True, "drop_margins": True, "transform": "logicle"}
-    held = read_dataset([path], ReadOptions(**steps))
+    held = read_files([path], **steps)
     assert len(held.rows) < 400
     with streamed(path, **steps) as data:
         np.testing.assert_array_equal(everything(data.rows).rows, held.rows)

@@ -14,9 +14,8 @@ from scipy.io import savemat
 from typer.testing import CliRunner
 
 from em_coordinator.cli.main import app
-from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import read_dataset
 from em_shared.errors import InputError
+from tests.support.reading import read_files
 
 FRAME = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 2)), columns=["x", "y"])
 HDF5 = b"\x89HDF\r\n\x1a\n" + bytes(99)
@@ -64,14 +63,14 @@ def test_the_content_names_the_format(read, name, content):
 )
 def test_the_suffix_names_it_where_the_content_does_not(write, file, content, name):
     with pytest.raises(InputError, match=name):
-        read_dataset([write(content, file)], ReadOptions())
+        read_files([write(content, file)])
 
 
 @pytest.mark.parametrize("file", ["a.dta", "a.json", "a.mat"])
 @pytest.mark.parametrize("top", ["x,y", "[mg],[cm]", '{"run": 1}\nx,y', "[Data]\nx,y", "X,ORC"])
 def test_a_table_is_read_under_any_name(write, file, top):
     path = write(f"{top}\n1.5,2\n3,1\n", file)
-    assert read_dataset([path], ReadOptions()).rows.tolist() == [[1.5, 2], [3, 1]]
+    assert read_files([path]).rows.tolist() == [[1.5, 2], [3, 1]]
 
 
 @pytest.mark.parametrize(

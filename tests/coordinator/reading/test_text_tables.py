@@ -9,9 +9,8 @@ import re
 import numpy as np
 import pytest
 
-from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import read_dataset
 from em_shared.errors import InputError
+from tests.support.reading import read_files
 
 ROWS = [[1.5, 20], [2.25, -3], [1000.5, 7], [0.5, 12], [8, 41], [3.5, 2], [6.5, 9], [7.25, 30]]
 BODY = "".join(f"{x},{y}\n" for x, y in ROWS)
@@ -243,7 +242,7 @@ def test_faults_far_into_a_file_are_located(read):
 
 def test_standard_input(monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(CLEAN.encode()))))
-    dataset = read_dataset(["-"], ReadOptions())
+    dataset = read_files(["-"])
     assert (dataset.name, dataset.rows.tolist()) == ("stdin", ROWS)
 
 

@@ -4,14 +4,14 @@ import json
 
 import numpy as np
 import pytest
-from em_coordinator.data.reading import open_data
 
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import Request, read_dataset
+from em_coordinator.reading.request import Request, open_dataset
 from em_shared.errors import InputError
 from em_shared.messages import WarningNote
 from multinode_em import FiniteMixture, read_table
 from tests.support.fcs import fcs_file
+from tests.support.reading import read_files
 
 RNG = np.random.default_rng(0)
 SIZE, CD3, CD4 = RNG.normal([[300], [500], [100]], 20, (3, 80)).round()
@@ -47,17 +47,17 @@ def panels(write):
 @pytest.mark.parametrize("memory_bytes", [100, 10**9], ids=["streamed", "held"])
 def test_pooling_follows_markers(panels, memory_bytes):
     files = [path for name, path in panels.items() if name != "other"]
-    with open_data(Request(files, ReadOptions(columns=("CD3", "CD4"))), memory_bytes) as data:
-        assert data.dataset.rows.tolist() == MARKERS.tolist() * len(files)
-        assert data.dataset.columns == ("FITC-A", "PE-A")
-        assert not warnings_of(data.dataset)
+    with open_dataset(Request(files, ReadOptions(columns=("CD3", "CD4"))), memory_bytes) as data:
+        assert data.preview.rows.tolist() == MARKERS.tolist() * len(files)
+        assert data.columns == ("FITC-A", "PE-A")
+        assert not warnings_of(data)
 
 
 @pytest.mark.parametrize("memory_bytes", [100, 10**9], ids=["streamed", "held"])
 def test_pooling_by_channel_warns_of_different_markers(panels, memory_bytes):
     files = [panels[name] for name in ("unlabelled", "usual", "other")]
-    with open_data(Request(files, ReadOptions()), memory_bytes) as data:
-        (warning,) = warnings_of(data.dataset)
+    with open_dataset(Request(files, ReadOptions()), memory_bytes) as data:
+        (warning,) = warnings_of(data)
     assert "'PE-A' (CD4) in" in warning
     assert "'PE-A' (CD45) in" in warning
 
@@ -71,7 +71,7 @@ def test_pooling_by_channel_warns_of_different_markers(panels, memory_bytes):
 )
 def test_another_marker_is_not_taken_in_place_of_the_named_one(panels, second, columns, message):
     with pytest.raises(InputError, match=message):
-        read_dataset([panels["usual"], panels[second]], ReadOptions(columns=columns))
+        read_files([panels["usual"], panels[second]], columns=columns)
 
 
 @pytest.mark.parametrize("form", ["{}", "142Nd_{}", "{}(Nd142)Di", "Comp-PE-A :: {}", "{} PE-Cy7"])

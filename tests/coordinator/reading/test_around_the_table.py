@@ -7,10 +7,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from em_coordinator.data.reading import open_data
 
+from em_coordinator.data.disk import DiskRows
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import Request
+from em_coordinator.reading.request import Request, open_dataset
 from em_shared.errors import InputError
 
 ROWS = np.random.default_rng(0).normal([50, 900], [5, 40], (20, 2)).round(2)
@@ -188,8 +188,8 @@ def test_a_streamed_file_loses_its_preamble_and_summary(write, n, p):
     table = [["name", *(f"x{j}" for j in range(p))], *(["a", *row] for row in rows)]
     summary = [[label, *rows[0]] for label in ("N", "Mean", "SD", "Median", "Min", "Max")]
     path = write(as_text([*PREAMBLES["keywords"], *table, *summary]))
-    with open_data(Request([path], ReadOptions()), memory_bytes=1 << 20) as data:
-        assert (data.held, data.rows.facts.n, data.rows.facts.p) == (False, n, p)
+    with open_dataset(Request([path], ReadOptions()), memory_bytes=1 << 20) as data:
+        assert (type(data.rows), data.rows.facts.n, data.rows.facts.p) == (DiskRows, n, p)
 
 
 INDEXES = {

@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from em_coordinator.data import read_for_model
-from em_coordinator.data.dataset import Missing
+from em_coordinator.data import Missing
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import read_dataset
 from em_shared.errors import InputError
+from tests.support.reading import read_files, read_for_model
 
 HOLES = "x,y,kind,w\n1.5,2,b,1\n,,a,2\nNA,7,,0\n4,1,a,3\n"
 
@@ -100,7 +99,7 @@ def test_several_files_are_one_data_set(write):
     first = write("n,x,y\n" + "".join(f"{i},{i / 2},1\n" for i in range(5)), "day 1.csv.gz")
     second = write("Y;N;X\n" + "".join(f"2;{i};{i},25\n" for i in range(5)), "b.csv")
     calls = []
-    dataset = read_dataset([first, second], ReadOptions(), lambda *call: calls.append(call))
+    dataset = read_files([first, second], lambda *call: calls.append(call))
     assert (dataset.name, dataset.columns) == ("day 1", ("x", "y"))
     assert dataset.rows[4:6].tolist() == [[2, 1], [0.25, 2]]
     total = first.stat().st_size + second.stat().st_size
@@ -118,7 +117,7 @@ def test_several_files_are_one_data_set(write):
 )
 def test_a_fault_in_a_later_file_names_that_file(write, second, message):
     with pytest.raises(InputError, match=message):
-        read_dataset([write("x,y\n1,2\n4,3\n"), write(second, "b.csv")], ReadOptions())
+        read_files([write("x,y\n1,2\n4,3\n"), write(second, "b.csv")])
 
 
 def test_a_model_finds_its_columns_in_any_order(write):
@@ -135,9 +134,9 @@ def test_a_model_finds_its_columns_in_any_order(write):
 
 def test_a_wrong_path_is_explained(write, tmp_path):
     with pytest.raises(InputError, match=r"Did you mean 'table\.csv'"):
-        read_dataset([write("x\n1\n"), tmp_path / "tabel.csv"], ReadOptions())
+        read_files([write("x\n1\n"), tmp_path / "tabel.csv"])
     with pytest.raises(InputError, match="is a folder"):
-        read_dataset([tmp_path], ReadOptions())
+        read_files([tmp_path])
 
 
 @pytest.mark.parametrize(("width", "limit"), [(1001, "1,000"), (20_000, "16,384")])
@@ -147,8 +146,8 @@ def test_too_many_columns_are_refused(read, width, limit):
 
 
 def test_what_would_not_fit_in_memory_is_refused_at_the_first_chunk(write, monkeypatch):
-    monkeypatch.setattr("em_coordinator.data.loading.free_bytes", lambda: 20_000_000)
+    monkeypatch.setattr("em_coordinator.reading.loading.free_bytes", lambda: 20_000_000)
     path, calls = write("x,y\n" + "1.5,2\n3,4.5\n" * 500_000), []
     with pytest.raises(InputError, match="needs about 32 MB"):
-        read_dataset([path], ReadOptions(), lambda *call: calls.append(call))
+        read_files([path], lambda *call: calls.append(call))
     assert not calls
