@@ -12,11 +12,11 @@ import psutil
 import pytest
 
 from em_coordinator.executors.cluster import ClusterExecutor
-from em_coordinator.reading.selection import select
 from em_coordinator.results.checkpoint import FILE_NAME
-from em_shared.steps.burn_in import Start
+from em_shared.steps.burn_in import BurnIn
 from em_shared.steps.jobs import EStep, MStep
-from tests.coordinator.service.fits import DATA, clusters, essence, locally, names, single
+from tests.coordinator.service.fits import DATA, clusters, essence, locally, single
+from tests.support.cases import searched
 from tests.support.workers import Fitting, addresses, results, wait_until
 from tests.worker.doubles import Scripted, hang
 
@@ -139,7 +139,7 @@ class Murderous(ClusterExecutor):
 
     def __init__(self, workers):
         super().__init__(addresses(workers))
-        self.alive, self.stages = list(workers), [Start, MStep, EStep]
+        self.alive, self.stages = list(workers), [BurnIn, MStep, EStep]
 
     def map(self, job, items):
         if not self.stages or not isinstance(job, self.stages[0]):
@@ -170,5 +170,5 @@ def test_a_fit_loses_a_worker_in_the_race_the_m_step_and_the_e_step(start_worker
     expected = essence(locally(DATA, search))
     workers = [start_worker() for _ in range(4)]
     with Murderous([worker.wait_ready() for worker in workers]) as executor:
-        assert essence(select(DATA, names(DATA), search, executor)) == expected
+        assert essence(searched(DATA, search, executor)) == expected
     assert len(executor.alive) == 1

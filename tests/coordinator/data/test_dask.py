@@ -153,7 +153,7 @@ def test_unusable_collections_are_explained(last_row, more, message):
 
 
 def test_the_clients_memory_is_flat(client, tmp_path):
-    peaks, search = [], replace(large_cases.OPTIONS, starts=2)
+    peaks, search = [], replace(large_cases.SETTINGS, starts=2)
     dask = executor.DaskExecutor(Scheduler(client))
     for n in 100_000, 1_000_000:
         path = large_cases.write_parquet(tmp_path / f"{n}.parquet", n)
@@ -192,7 +192,7 @@ def test_without_dask_the_extra_is_named(tmp_path):
 def test_a_killed_worker_changes_nothing(client, cluster, tmp_path):
     dask = executor.DaskExecutor(Scheduler(client))
     rows = large_cases.on_dask(dask, large_cases.write_parquet(tmp_path / "t.parquet", 50_000))
-    search = replace(large_cases.OPTIONS, starts=2)
+    search = replace(large_cases.SETTINGS, starts=2)
     held = client.has_what()
     victims = [w.pid for w in cluster.workers.values() if held[w.worker_address]][:1]
     assert victims

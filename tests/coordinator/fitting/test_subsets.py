@@ -86,7 +86,7 @@ def test_few_full_passes_reach_the_maximum_of_exact_em(rows):
 @pytest.mark.usefixtures("two_subsets")
 @pytest.mark.parametrize(("stage", "time"), [("start", 1), ("start", 2), ("em", 1)])
 def test_resuming_gives_the_same_bits(rows, tmp_path, stage, time):
-    search, seen = replace(large_cases.OPTIONS, starts=2), []
+    search, seen = replace(large_cases.SETTINGS, starts=2), []
 
     def run(checkpoint, watch=None):
         with ThreadExecutor(2) as threads:

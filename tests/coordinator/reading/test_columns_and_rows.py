@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from em_coordinator.data import Missing
+from em_coordinator.data.dataset import Missing
 from em_coordinator.reading.options import ReadOptions
 from em_shared.errors import InputError
 from tests.support.reading import read_files, read_for_model

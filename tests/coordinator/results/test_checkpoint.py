@@ -10,46 +10,46 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from em_coordinator.fitting.options import FitOptions
 
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.result import Interrupted
-from em_coordinator.fitting.search import Search
-from em_coordinator.reading.selection import select
+from em_coordinator.fitting.search import run_search
+from em_coordinator.fitting.settings import Settings
 from em_coordinator.results.checkpoint import FILE_NAME, Checkpoint
 from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES
-from tests.coordinator.service.fits import DATA, clusters, essence, locally, names, single
-from tests.support.cases import bundled
+from tests.coordinator.service.fits import DATA, clusters, essence, locally, single
+from tests.support.cases import bundled, dataset_of
 
-STORED_OPTIONS = {"family": FAMILIES["skew-t"], "starts": 2, "burn_in": 0}
+STORED_SETTINGS = Settings((2,), (FAMILIES["skew-t"],), starts=2, burn_in=0)
 SAMPLED = Block(clusters(60, 4))
 CASES = {
     "to convergence": (DATA, single(max_iter=500, tol=0.1)),
     "plain EM": (DATA, single(accelerate=False)),
     "q = 4": (SAMPLED, single("cfust", g=1, starts=1, max_iter=14, tol=1)),
-    "rehearsed on samples": (Block(clusters(200_000)), single("t", starts=1, max_iter=4)),
+    "begun on subsets": (Block(clusters(200_000)), single("t", starts=1, max_iter=4)),
     "upward": (DATA, replace(single("t", g=1, max_iter=4), components=())),
     "nested": (DATA, replace(single(max_iter=4), families=(FAMILIES["t"], FAMILIES["skew-t"]))),
 }
 
 
-def checkpoint(folder, data=DATA, search=None):
-    return Checkpoint(folder, lambda: data.digest, search or single())
+def resumed(folder, data=DATA, search=None, init_labels=None):
+    journals = Checkpoint(folder, resume=True)
+    journals.begin(dataset_of(data, init_labels), search or single())
+    return journals
 
 
 def run(folder, data, search, reports):
     """Resume, and stop after this many reports of progress. None if the fit has not ended."""
-    journals, left = checkpoint(folder, data, search), iter(range(reports))
-    journals.resume()
+    journals, left = Checkpoint(folder, resume=True), iter(range(reports))
 
     def watch(_):
         if next(left, None) is None:
             raise KeyboardInterrupt
 
     with ThreadExecutor(1) as executor, contextlib.suppress(Interrupted):
-        return select(data, names(data), search, executor, watch, journals)
+        return run_search(dataset_of(data), search, executor, watch, journals)
     journals.write()
     return None
 
@@ -64,15 +64,15 @@ def saved(tmp_path):
 def test_a_fit_that_is_broken_again_and_again_keeps_its_bits(name, tmp_path):
     data, search = CASES[name]
     reports = 2
-    while (selection := run(tmp_path, data, search, reports)) is None:
+    while (result := run(tmp_path, data, search, reports)) is None:
         reports += 1
     assert reports > 4
-    assert essence(selection) == essence(locally(data, search))
+    assert essence(result) == essence(locally(data, search))
 
 
 def test_other_data_is_refused(saved):
     with pytest.raises(InputError, match="belongs to other data"):
-        checkpoint(saved.parent, Block(np.nextafter(DATA.rows, 0))).resume()
+        resumed(saved.parent, Block(np.nextafter(DATA.rows, 0)))
 
 
 @pytest.mark.parametrize(
@@ -81,25 +81,28 @@ def test_other_data_is_refused(saved):
         (single(seed=1), "seed was 0"),
         (single(max_iter=11), "max-iter was 10"),
         (single("t"), "family was skew-t"),
-        (replace(single(), components=(2, 3)), "components was 2"),
-        (single(init_labels=np.arange(len(DATA)) % 2), "init-labels was None"),
+        (replace(single(), components=(2, 3)), "-g was 2"),
     ],
 )
 def test_other_options_are_named(saved, search, words):
     with pytest.raises(InputError, match=f"other options: .*{words}.*Leave out --resume"):
-        checkpoint(saved.parent, search=search).resume()
+        resumed(saved.parent, search=search)
+
+
+def test_another_partition_is_named(saved):
+    with pytest.raises(InputError, match=r"other options: .*init-labels was None.*out --resume"):
+        resumed(saved.parent, init_labels=np.arange(len(DATA)) % 2)
 
 
 def test_another_format_is_refused(saved):
     np.savez(saved, index=np.frombuffer(json.dumps({"format": 99}).encode(), np.uint8))
     with pytest.raises(InputError, match="has format 99"):
-        checkpoint(saved.parent).resume()
+        resumed(saved.parent)
 
 
 def test_a_damaged_file_is_refused_unless_its_content_is_whole(saved):
     def journal():
-        (journals := checkpoint(saved.parent)).resume()
-        return essence(journals.get("g2-skew-t-full"))
+        return essence(resumed(saved.parent).get("g2-skew-t-full"))
 
     whole, expected, rng = saved.read_bytes(), journal(), np.random.default_rng(0)
     for content in b"", b"text", whole[: len(whole) // 2]:
@@ -126,15 +129,15 @@ def test_a_full_disk_keeps_the_last_checkpoint_and_is_only_a_warning(saved, monk
     assert saved.read_bytes() == before
 
 
-def test_a_stored_checkpoint_of_format_1_still_resumes(tmp_path):
+def test_a_stored_checkpoint_of_format_1_still_resumes(tmp_path, monkeypatch):
     """Users hold such files. If this fails, add a migration; never write the file again."""
     shutil.copy(
         Path(__file__).parents[2] / "data" / "checkpoint-format-1.npz", tmp_path / FILE_NAME
     )
-    data, search = Block(bundled("faithful")), Search.single(FitOptions(2, **STORED_OPTIONS))
-    journals = checkpoint(tmp_path, data, search)
-    journals.resume()
-    (stored,) = journals.get("g2-skew-t-full").climbs
+    data, search = Block(bundled("faithful")), STORED_SETTINGS
+    # This file knows its rows by the block's digest. Those of the command are in format-1/.
+    monkeypatch.setattr("em_coordinator.results.checkpoint.digest_of", lambda _: data.digest)
+    (stored,) = resumed(tmp_path, data, search).get("g2-skew-t-full").runs
     assert (stored.iterations, stored.reason) == (4, None)
     fit = run(tmp_path, data, search, 10_000).best
     assert fit.trace[:5] == stored.trace
