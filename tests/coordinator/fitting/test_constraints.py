@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import score_rows
@@ -193,7 +194,8 @@ def test_outlier_scores_are_uniform_under_the_model(family, p, holes):
     )
     with ThreadExecutor(2) as executor:
         scorer = OutlierScorer(executor, mixture)
-        scores = np.concatenate([*map(scorer, score_rows(executor, mixture, Block(rows)))])
+        scored = score_rows(executor, mixture, HeldRows(Block(rows)))
+        scores = np.concatenate([*map(scorer, scored)])
     assert stats.kstest(scores[:-1], "uniform").statistic < 0.035
     assert 0.004 < np.mean(scores[:-1] > 0.99) < 0.018
     assert scores[-1] > 0.99999
