@@ -273,7 +273,7 @@ def measure(folder: Path, n: int, stack: ExitStack) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=2_000_000)
-    parser.add_argument("--page", type=Path, default=DOCS / "large-data.md")
+    parser.add_argument("--page", type=Path, default=DOCS / "cost-model.md")
     given = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         publish(given.page, "cost_model", measure(Path(folder), given.rows, stack))

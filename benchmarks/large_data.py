@@ -1,4 +1,4 @@
-"""The checks of docs/large-data.md.
+"""The figures under "Large data" in docs/performance.md.
 
 python -m benchmarks.large_data               all but the 4 GB file
 python -m benchmarks.large_data --large-file  only that; it needs 11 GB in the temporary folder
@@ -29,8 +29,8 @@ from em_coordinator.model.model import Model
 from em_coordinator.reading.options import ReadOptions
 from em_coordinator.reading.request import Request, read_dataset
 
-Line = tuple[str, str, str]
-HEADS = "Check", "Target", "Measured"
+Line = tuple[str, str]
+HEADS = "Check", "Measured"
 FIT = "-g", cases.G, "--family", "t", "--no-report", "--assignments", "parquet"
 
 
@@ -47,10 +47,10 @@ def large_file(folder: Path, n: int) -> Iterator[Line]:
         for a, b in zip(model.mixture.arrays, cases.truth().arrays, strict=True)
     )
     size = f"{n:,} rows in {path.stat().st_size / 1e9:.1f} GB of Parquet"
-    yield f"Peak memory with `--memory 1GB`, {size}", "under 1.5 GB", f"{peak / 1e9:.2f} GB"
+    yield f"Peak memory with `--memory 1GB`, {size}", f"{peak / 1e9:.2f} GB"
     errors = f"weight {weights:.1g}, μ {mu:.1g}, Σ {sigma:.1g}, ν {nu:.1g}"
-    yield "Largest errors of the estimates", "sampling error", errors
-    yield "Full passes", "", str(model.record.e_steps)
+    yield "Largest errors of the estimates", errors
+    yield "Full passes", str(model.record.e_steps)
 
 
 def same_fit(folder: Path, path: Path, n: int, scheduler: str) -> Iterator[Line]:
@@ -74,23 +74,22 @@ def same_fit(folder: Path, path: Path, n: int, scheduler: str) -> Iterator[Line]
         found = (
             f"ℓ differs by {change:.1g}, parameters by {cases.gap(model.mixture, held.mixture):.1g}"
         )
-        yield f"The same start in memory and {name}, {n:,} rows", "the same, to rounding", found
+        yield f"The same start in memory and {name}, {n:,} rows", found
 
 
 def client_memory(folder: Path, paths: dict[int, Path], scheduler: str) -> Line:
     options = *FIT, "--dask", scheduler, "--out", folder / "fit"
     peaks = (f"{cases.peak_bytes('fit', p, *options) / 1e6:.0f} MB" for p in paths.values())
     sizes = " and ".join(f"{n:,}" for n in paths)
-    return f"The client's peak memory with Dask, {sizes} rows", "flat", " and ".join(peaks)
+    return f"The client's peak memory with Dask, {sizes} rows", " and ".join(peaks)
 
 
 def passes(held: Rows, threads: Executor) -> Iterator[Line]:
     usual = fit(held, threads, cases.SETTINGS)
     exact = fit(held, threads, replace(cases.SETTINGS, init=cases.truth(), accelerate=False))
-    yield f"Full passes of a default fit, {held.facts.n:,} rows", "at most 15", str(usual.e_steps)
+    yield f"Full passes of a default fit, {held.facts.n:,} rows", str(usual.e_steps)
     yield (
         f"Its ℓ, less that of plain EM from the true parameters ({exact.e_steps} passes)",
-        "within 0.1",
         f"{usual.log_likelihood - exact.log_likelihood:+.1g}",
     )
 
@@ -104,7 +103,6 @@ def pass_time(held: Rows, threads: Executor, spread: Rows, dask: Executor) -> Li
     ratio = times["dask"].median / times["threads"].median
     return (
         f"A pass on two one-thread Dask workers and on two threads, {held.facts.n:,} rows",
-        "at most 1.3 times",
         f"{ratio:.2f} times: {times['dask']} and {times['threads']}",
     )
 
@@ -120,7 +118,7 @@ def killed_worker(rows: Rows, dask: DaskExecutor) -> Line:
     assert not victims
     change = abs(hit.log_likelihood - calm.log_likelihood)
     found = f"ℓ differs by {change:.1g}, parameters by {cases.gap(hit.mixture, calm.mixture):.1g}"
-    return "A Dask worker killed after the first full iteration", "the same fit", found
+    return "A Dask worker killed after the first full iteration", found
 
 
 def checks(folder: Path, n: int) -> Iterator[Line]:
@@ -140,7 +138,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--large-file", action="store_true")
     parser.add_argument("--rows", type=int, help="default: 10 million, or 50 in the large file")
-    parser.add_argument("--page", type=Path, default=DOCS / "large-data.md")
+    parser.add_argument("--page", type=Path, default=DOCS / "performance.md")
     given = parser.parse_args()
     name, run, n = (
         ("large_file", large_file, 50) if given.large_file else ("large_data", checks, 10)

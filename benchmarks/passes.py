@@ -17,15 +17,13 @@ def _passes_to(level, block, start, accelerate) -> int | None:
 
 
 def measure(dlbcl: Path | None) -> str:
-    cases = [
-        ("geyser, cfust, g = 3", read(EXAMPLES["geyser"].path), 3, "cfust", "−1415.5", "−1340")
-    ]
+    cases = [("geyser, cfust, g = 3", read(EXAMPLES["geyser"].path), 3, "cfust", "−1415.5")]
     note = "The rows on dlbcl are skipped: name its file with `--dlbcl`."
     if dlbcl is not None:
         block = read(dlbcl, exclude=("gate",))
         cases += [
-            ("dlbcl, skew-t, g = 4", block, 4, "skew-t", "−140801.8", "−140800.5"),
-            ("dlbcl, cfust, g = 4", block, 4, "cfust", "−140801.8", "−140790"),
+            ("dlbcl, skew-t, g = 4", block, 4, "skew-t", "−140801.8"),
+            ("dlbcl, cfust, g = 4", block, 4, "cfust", "−140801.8"),
         ]
         start = fit(block, 4, "skew-t", starts=1, burn_in=0, max_iter=0).mixture
         top = fit(block, 4, "skew-t", init=start, tol=1e-7).log_likelihood
@@ -34,12 +32,12 @@ def measure(dlbcl: Path | None) -> str:
         note = (
             "From one k-means start, skew-t on dlbcl comes within 0.01 of its maximum in "
             f"{fast} passes, and plain EM in {slow}: "
-            f"{(plain or _PLAIN_LIMIT) / fast:.0f} times as many. The goal is 5."
+            f"{(plain or _PLAIN_LIMIT) / fast:.0f} times as many."
         )
     rows = []
-    for name, block, g, family, theirs, goal in cases:
+    for name, block, g, family, theirs in cases:
         result = fit(block, g, family)
-        figures = f"{result.log_likelihood:.2f}".replace("-", "−"), theirs, goal
+        figures = f"{result.log_likelihood:.2f}".replace("-", "−"), theirs
         rows.append([name, *figures, result.reason, duration(sum(result.seconds.values()))])
-    heads = "Default fit", "Our ℓ", "Best of the peers", "Goal", "Stopped by", "Time"
+    heads = "Default fit", "Our ℓ", "Best of the peers", "Stopped by", "Time"
     return f"{table(heads, rows)}\n\n{note}"

@@ -49,9 +49,9 @@ def second_core(repeats: int) -> str:
     if len(cores()) < 2:
         return "Skipped: this needs two cores."
     problems = {
-        "ais": (athletes(), 200, ("45%", "30%")),
-        "t, n = 1,000,000, p = 10, g = 8": (simulated("t", 1_000_000, 10, 8), 10, ("47%", "45%")),
-        "cfust, n = 100,000, p = 3, g = 4": (simulated("cfust", 100_000, 3, 4), 8, ("47%", "45%")),
+        "ais": (athletes(), 200),
+        "t, n = 1,000,000, p = 10, g = 8": (simulated("t", 1_000_000, 10, 8), 10),
+        "cfust, n = 100,000, p = 3, g = 4": (simulated("cfust", 100_000, 3, 4), 8),
     }
     rows = []
     with pinned(cores()[:2]), local_workers(2) as names:
@@ -59,8 +59,8 @@ def second_core(repeats: int) -> str:
             "threads": (ThreadExecutor, 1, 2),
             "one-core workers": (ClusterExecutor, names[:1], names),
         }
-        for index, (kind, (make, one, two)) in enumerate(kinds.items()):
-            for name, (problem, iterations, goals) in problems.items():
+        for kind, (make, one, two) in kinds.items():
+            for name, (problem, iterations) in problems.items():
                 with make(one) as single, make(two) as double:
                     runs = {
                         size: partial(problem.pass_seconds, each, iterations)
@@ -69,8 +69,8 @@ def second_core(repeats: int) -> str:
                     interleaved(runs, 1)  # The workers get their rows.
                     found = interleaved(runs, repeats)
                 saved = 1 - found["two"].median / found["one"].median
-                rows.append([name, kind, found["one"], found["two"], f"{saved:.0%}", goals[index]])
-    return table(["A pass of", "On", "One", "Two", "Time saved", "Goal"], rows)
+                rows.append([name, kind, found["one"], found["two"], f"{saved:.0%}"])
+    return table(["A pass of", "On", "One", "Two", "Time saved"], rows)
 
 
 def _peak_bytes(rows) -> int:
@@ -106,12 +106,9 @@ def more_rows(repeats: int) -> str:
     rows = []
     for n, problem in problems.items():
         data = problem.block.rows
-        sizes = (
-            f"{size / 1e6:,.0f} MB"
-            for size in (data.nbytes, _peak_bytes(data), 2 * data.nbytes + 5e8)
-        )
+        sizes = (f"{size / 1e6:,.0f} MB" for size in (data.nbytes, _peak_bytes(data)))
         rows.append([f"{n:,}", found[n], *sizes])
     small, large = (timing.median for timing in found.values())
-    heads = ["Rows (t, p = 10, g = 4)", "A pass", "Data", "Peak memory of `fit`", "Goal"]
-    note = f"Ten times the rows take {large / small:.1f} times as long. The goal is at most 11."
+    heads = ["Rows (t, p = 10, g = 4)", "A pass", "Data", "Peak memory of `fit`"]
+    note = f"Ten times the rows take {large / small:.1f} times as long."
     return f"{table(heads, rows)}\n\n{note}"

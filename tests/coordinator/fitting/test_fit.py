@@ -54,7 +54,7 @@ def test_a_sampled_likelihood_falls_by_no_more_than_its_error(family):
         ("ais", ["Fe"], 1, "skew-normal", "full", -1030.91155),
         ("ais", ["Ht", "Wt"], 1, "skew-normal", "full", -1453.72143),
         ("ais", ["BMI", "LBM"], 1, "skew-t", "full", -1213.10739),
-        # No other program gives this one: it is the best that this package has found.
+        # Not another program's result, but a floor: where our own method ends from k-means starts.
         ("geyser", None, 3, "cfust", "full", -1330.7),
     ],
 )
