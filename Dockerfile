@@ -1,7 +1,7 @@
 # One image for both commands. The full base has a compiler, for platforms that lack a wheel.
 FROM python:3.11-bookworm AS build
 WORKDIR /source
-COPY pyproject.toml constraints.txt README.md ./
+COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY api api
 COPY coordinator coordinator
 COPY shared shared

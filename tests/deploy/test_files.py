@@ -39,7 +39,8 @@ def test_the_image_gets_all_that_the_package_is_built_from():
         for source in line.split()[:-1]
     }
     packages = PROJECT["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
-    needed = {path.split("/")[0] for path in [*packages, PROJECT["project"]["readme"]]}
+    texts = [PROJECT["project"]["readme"], *PROJECT["project"]["license-files"]]
+    needed = {path.split("/")[0] for path in [*packages, *texts]}
     assert copied == needed | {"pyproject.toml", "constraints.txt"}
     assert copied == set(re.findall("^!(.*)", (ROOT / ".dockerignore").read_text("utf-8"), re.M))
 
