@@ -74,8 +74,25 @@ class Setting(Enum):
     TLS_KEY = ("--tls-key",)
     TLS_CA = ("--tls-ca",)
 
+    # No parameter stands for these, so they are flags in Python's messages too.
+    DASK = "--dask", ""
+    DEBUG = "--debug", ""
+    HOST = "--host", ""
+    PORT = "--port", ""
+    HEALTH_PORT = "--health-port", ""
+    METRICS_PORT = "--metrics-port", ""
+    ALLOW = "--allow", ""
+    WORKERS_CA = "--workers-ca", ""
+    MAX_CALLS = "--max-calls", ""
+    MAX_FITS = "--max-fits", ""
+    MAX_QUEUE = "--max-queue", ""
+    MAX_UPLOAD_MIB = "--max-upload-mib", ""
+    CACHE_MIB = "--cache-mib", ""
+    WORK_MIB = "--work-mib", ""
+
     def __init__(self, flag: str, parameter: str | None = None) -> None:
-        self.command, self.python = flag, parameter or self.name.lower()
+        self.command = flag
+        self.python = self.name.lower() if parameter is None else parameter or flag
 
     def at(self, value: str) -> "Message":
         """The setting with a value, as it would be typed."""

@@ -10,6 +10,7 @@ import typer
 from em_coordinator.cli import cluster_options as cluster
 from em_coordinator.executors.base import Executor
 from em_shared.errors import InputError
+from em_shared.messages import Setting
 from em_shared.wire import options
 from em_shared.wire.addresses import COORDINATOR_PORT, WORKER_PORT, Address, split_commas
 from em_shared.wire.credentials import Credentials, read_authority
@@ -84,7 +85,7 @@ class Backing:
         if self.plain_workers:
             return Credentials(own.token)
         if self.workers_ca is not None:
-            return replace(own, authority=read_authority("--workers-ca", self.workers_ca))
+            return replace(own, authority=read_authority(Setting.WORKERS_CA, self.workers_ca))
         if own.certificate is not None and own.authority is None:
             raise InputError(
                 "Callers use TLS, but nothing identifies the workers. Add --workers-ca with the "

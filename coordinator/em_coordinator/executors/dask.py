@@ -17,6 +17,7 @@ from em_shared.block import Block, Piece
 from em_shared.errors import InputError, UnavailableError
 from em_shared.logs import get_logger
 from em_shared.machine import usable_cores, usable_memory_bytes
+from em_shared.messages import Message
 from em_shared.steps.jobs import Job, Part
 
 _log = get_logger(__name__)
@@ -131,20 +132,21 @@ def _connect(address: str, wait_seconds: float) -> Iterator[Client]:
     try:
         client = Client(address, timeout=timeout, set_as_default=False)
     except OSError as error:
-        raise UnavailableError(
-            f"No Dask scheduler answers at {address!r} within {timeout:g} s. Check that it is "
-            "running and that its port is open, or give --dask local."
-        ) from error
+        text = (
+            "No Dask scheduler answers at {!r} within {:g} s. Check that it is running and that "
+            "its port is open, or give {dask} local."
+        )
+        raise UnavailableError(Message(text, address, timeout)) from error
     except (ValueError, TypeError) as error:
-        raise InputError(
-            f"--dask is {address!r}: {error}. Give local, or an address such as tcp://HOST:8786."
-        ) from error
+        text = "{dask} is {!r}: {}. Give local, or an address such as tcp://HOST:8786."
+        raise InputError(Message(text, address, error)) from error
     with client:
         try:
             client.wait_for_workers(1, timeout)
         except TimeoutError as error:
-            raise UnavailableError(
-                f"The Dask scheduler at {address!r} has no workers after {timeout:g} s. "
-                "Start some, or raise --wait."
-            ) from error
+            text = (
+                "The Dask scheduler at {!r} has no workers after {:g} s. "
+                "Start some, or raise {wait}."
+            )
+            raise UnavailableError(Message(text, address, timeout)) from error
         yield client

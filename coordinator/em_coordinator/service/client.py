@@ -23,7 +23,7 @@ from em_shared.arrays import Integers
 from em_shared.block import Block
 from em_shared.errors import InputError, UnavailableError
 from em_shared.logs import get_logger
-from em_shared.messages import Message, Setting
+from em_shared.messages import Message, Setting, joined, recovered
 from em_shared.wire import codec
 from em_shared.wire.addresses import COORDINATOR_PORT, Address
 from em_shared.wire.channels import call_metadata, close_channel, explain, open_channel
@@ -113,10 +113,10 @@ def _try_each_address(
         try:
             return _Exchange(name, upload).run(channel, credentials, watch)
         except _NotYetError as reason:
-            reasons.append(str(reason))
+            reasons.append(reason.args[0])
         finally:
             close_channel(channel)
-    raise _NotYetError(" ".join(dict.fromkeys(reasons)))
+    raise _NotYetError(joined(" ", dict.fromkeys(reasons)))
 
 
 class _Exchange:
@@ -211,12 +211,11 @@ class _Exchange:
     def _explained(self, error: grpc.RpcError) -> Exception:
         subject, reason = f"The coordinator {self._name}", explain(error)
         if error.code() is grpc.StatusCode.INVALID_ARGUMENT:
-            return InputError(
-                f"{subject} refuses the fit: {reason.rstrip('.')}. "
-                "Ask for a smaller fit, or fit without --coordinator."
-            )
+            text = "{} refuses the fit: {}. Ask for a smaller fit, or fit without {coordinator}."
+            return InputError(Message(text, subject, recovered(reason.rstrip("."))))
         if self._begun:
-            return UnavailableError(f"{subject} did not finish the fit. {reason} Run it again.")
+            text = "{} did not finish the fit. {} Run it again."
+            return UnavailableError(Message(text, subject, reason))
         if error.code() in _PASSING:
             return _NotYetError(reason)
-        return UnavailableError(f"{subject} cannot be used. {reason}")
+        return UnavailableError(Message("{} cannot be used. {}", subject, reason))

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import grpc
 
+from em_shared.messages import Message
 from em_shared.wire.access import RefusedError
 
 
@@ -28,11 +29,12 @@ class Line:
         ticket = object()
         with self._moved:
             if len(self._tickets) >= self._max_running + self._max_waiting:
-                raise RefusedError(
-                    grpc.StatusCode.RESOURCE_EXHAUSTED,
-                    f"Its queue is full, with {self.running} running and {self.waiting} waiting. "
-                    "Try again later, or raise its --max-fits or --max-queue.",
+                text = (
+                    "Its queue is full, with {} running and {} waiting. "
+                    "Try again later, or raise its {max_fits} or {max_queue}."
                 )
+                code = grpc.StatusCode.RESOURCE_EXHAUSTED
+                raise RefusedError(code, Message(text, self.running, self.waiting))
             self._tickets.append(ticket)
         try:
             yield ticket

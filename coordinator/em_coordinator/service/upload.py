@@ -15,6 +15,7 @@ from em_shared.block import Block
 from em_shared.errors import DegenerateError, InputError
 from em_shared.families import FAMILIES
 from em_shared.forms import FULL
+from em_shared.messages import Message, Setting
 from em_shared.mixture import Mixture
 from em_shared.wire import codec, limits
 from em_shared.wire.memory import Work, em_bytes, sums_bytes
@@ -109,10 +110,8 @@ def read_order(request: FitRequest | None, max_upload_bytes: int) -> Order:
     check_within("the longest name", max(map(len, order.columns)), 0, limits.MAX_NAME_LENGTH)
     check_within("the number of rows", order.n_rows, 1, limits.MAX_ROW_NUMBER)
     if (size := 8 * order.n_rows * p) > max_upload_bytes:
-        raise InputError(
-            f"the rows take {size / limits.MIB:,.1f} MiB, and its --max-upload-mib is "
-            f"{max_upload_bytes // limits.MIB:,}"
-        )
+        text = "the rows take {:,.1f} MiB, and its {max_upload_mib} is {:,}"
+        raise InputError(Message(text, size / limits.MIB, max_upload_bytes // limits.MIB))
     lists = order.search
     count = max(1, len(lists.components)) * len(lists.families) * len(lists.covariances)
     check_within("the number of candidates", count, 1, limits.MAX_CANDIDATES)
@@ -162,13 +161,13 @@ def _check_settings(settings: Settings, p: int) -> None:
         if FAMILIES.get(family.name) != family:
             raise InputError(f"{family.name[:40]!r} is not one of the families, as they are known")
     g = max(settings.components, default=settings.upward_from)
-    for name, value, most in (
-        ("-g", g, limits.MAX_COMPONENTS),
-        ("--starts", settings.starts, limits.MAX_STARTS),
-        ("--burn-in", settings.burn_in, limits.MAX_BURN_IN),
-        ("--blocks", settings.blocks, limits.MAX_BLOCKS),
+    for setting, value, most in (
+        (Setting.COMPONENTS, g, limits.MAX_COMPONENTS),
+        (Setting.STARTS, settings.starts, limits.MAX_STARTS),
+        (Setting.BURN_IN, settings.burn_in, limits.MAX_BURN_IN),
+        (Setting.BLOCKS, settings.blocks, limits.MAX_BLOCKS),
     ):
-        check_within(name, value or 1, 1, most)
+        check_within(setting, value or 1, 1, most)
     if settings.init is not None:
         _check_start(settings.init, p)
     settings.check_start()
@@ -179,4 +178,4 @@ def _check_start(start: Mixture, p: int) -> None:
     try:
         _ = start.sigma_root
     except DegenerateError as error:
-        raise InputError(f"in --init, {error}") from None
+        raise InputError(Message("in {init}, {}", error.message)) from None

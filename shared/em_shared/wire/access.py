@@ -11,6 +11,7 @@ from urllib.parse import unquote
 import grpc
 
 from em_shared.errors import InputError
+from em_shared.messages import Message
 from em_shared.wire.addresses import split_commas
 from em_shared.wire.credentials import Credentials
 
@@ -74,19 +75,18 @@ class Access:
         if self.ranges is not None:
             address = peer_address(peer)
             if address is None or not any(address in network for network in self.ranges):
-                raise RefusedError(
-                    grpc.StatusCode.PERMISSION_DENIED,
-                    f"The server does not accept callers from {address or peer}. Start it with "
-                    "--allow CIDR for that address, or without --allow and with a token "
-                    "(--token-file or EM_TOKEN) that the caller has too.",
+                text = (
+                    "The server does not accept callers from {}. Start it with {allow} CIDR for "
+                    "that address, or without {allow} and with a token ({token_file} or EM_TOKEN) "
+                    "that the caller has too."
                 )
+                code = grpc.StatusCode.PERMISSION_DENIED
+                raise RefusedError(code, Message(text, address or peer))
         token = self.credentials.token
         if token is not None and not _same_secret(header or "", token_header(token)):
-            raise RefusedError(
-                grpc.StatusCode.UNAUTHENTICATED,
-                f"The token is {'missing' if header is None else 'wrong'}. "
-                "Give the server's token with --token-file or EM_TOKEN.",
-            )
+            text = "The token is {}. Give the server's token with {token_file} or EM_TOKEN."
+            fault = "missing" if header is None else "wrong"
+            raise RefusedError(grpc.StatusCode.UNAUTHENTICATED, Message(text, fault))
 
 
 @lru_cache(maxsize=1024)
@@ -108,6 +108,7 @@ def _same_secret(given: str, expected: str) -> bool:
 
 def _parse_ranges(allow: Sequence[str]) -> tuple[Network, ...]:
     try:
-        return tuple(ipaddress.ip_network(text) for text in split_commas(allow) or [""])
+        return tuple(ipaddress.ip_network(each) for each in split_commas(allow) or [""])
     except ValueError as error:
-        raise InputError(f"--allow: {error}. Write a range such as 10.1.0.0/16.") from None
+        text = "{allow}: {}. Write a range such as 10.1.0.0/16."
+        raise InputError(Message(text, error)) from None

@@ -5,6 +5,7 @@ from urllib.parse import quote
 
 import grpc
 
+from em_shared.messages import Message, recovered
 from em_shared.wire.access import TOKEN_HEADER, token_header
 from em_shared.wire.addresses import Address
 from em_shared.wire.credentials import Credentials
@@ -87,7 +88,7 @@ def explain(error: grpc.RpcError) -> str:
     if code is grpc.StatusCode.CANCELLED:
         return "It is shutting down."
     if code is not grpc.StatusCode.UNAVAILABLE:
-        return printable(details or code.name)
+        return recovered(printable(details or code.name))  # a status carries only text
     # gRPC's own account is long, and ends with the part that tells.
     cause = printable(details.rpartition("last error: ")[2].removeprefix("UNKNOWN: "))
     lower = cause.lower()
@@ -96,12 +97,14 @@ def explain(error: grpc.RpcError) -> str:
     if "ping timeout" in lower or "keepalive" in lower:
         return "It stopped answering. Check its machine and the network."
     if any(word in lower for word in ("ssl", "tls", "certificate", "verification")):
-        return f"TLS fails ({cause}). Check --tls-ca, and the name in the server's certificate."
+        text = "TLS fails ({}). Check {tls_ca}, and the name in the server's certificate."
+        return Message(text, cause)
     if details.startswith("failed to connect"):
-        return (
-            f"The connection fails ({cause}). Check the network, and that both sides agree on "
-            "TLS (--tls-ca, --tls-cert, --tls-key)."
+        text = (
+            "The connection fails ({}). Check the network, and that both sides agree on "
+            "TLS ({tls_ca}, {tls_cert}, {tls_key})."
         )
+        return Message(text, cause)
     return f"The connection is lost ({cause})."
 
 

@@ -12,7 +12,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from google.protobuf.message import Message
+from google.protobuf.message import Message as Proto
 from numpy.typing import NDArray
 
 from em_shared.block import Block, Piece
@@ -65,7 +65,7 @@ def to_fields(value: object) -> Fields:
     return fields
 
 
-def from_proto(kind: type[Value], message: Message, blocks: Blocks = NO_BLOCKS) -> Value:
+def from_proto(kind: type[Value], message: Proto, blocks: Blocks = NO_BLOCKS) -> Value:
     """The value that a message stands for. Only its arrays' byte counts are checked here."""
     value: Value = _BY_TYPE[kind].read(message, blocks)
     return value
@@ -92,7 +92,7 @@ def written(value: object, fields: Sequence[Field]) -> Fields:
     }
 
 
-def read(message: Message, fields: Sequence[Field], blocks: Blocks = NO_BLOCKS) -> dict[str, Any]:
+def read(message: Proto, fields: Sequence[Field], blocks: Blocks = NO_BLOCKS) -> dict[str, Any]:
     """The values by attribute."""
     return {
         attribute: None

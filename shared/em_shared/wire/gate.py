@@ -14,6 +14,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from em_shared.errors import EmError, InputError, UnavailableError
 from em_shared.logs import get_logger
+from em_shared.messages import Message
 from em_shared.wire.access import TOKEN_HEADER, Access, RefusedError, peer_address
 
 _log = get_logger(__name__)
@@ -107,11 +108,12 @@ class Gate(grpc.ServerInterceptor):
     def _enter(self) -> None:
         with self._lock:
             if self._active >= self._max_calls:
-                raise RefusedError(
-                    grpc.StatusCode.RESOURCE_EXHAUSTED,
-                    f"The server is at its limit of {self._max_calls} calls. "
-                    "Try again later, or raise its --max-calls.",
+                text = (
+                    "The server is at its limit of {} calls. "
+                    "Try again later, or raise its {max_calls}."
                 )
+                code = grpc.StatusCode.RESOURCE_EXHAUSTED
+                raise RefusedError(code, Message(text, self._max_calls))
             self._active += 1
 
     def _report(self, method: str, peer: str, code: grpc.StatusCode, message: str) -> None:

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from em_shared.errors import EmError
 from em_shared.logs import get_logger
+from em_shared.messages import Message
 from em_shared.wire.server import Server
 
 _log = get_logger(__name__)
@@ -46,7 +47,9 @@ def serve_until_signal(
             _log.exception(str(error))
             endings.put(error.exit_status)
         except Exception as error:
-            _log.exception(f"Cannot get ready: {error!r}. Run with --debug for the traceback.")
+            _log.exception(
+                Message("Cannot get ready: {!r}. Run with {debug} for the traceback.", error)
+            )
             endings.put(1)
         else:
             server.health.set_serving()

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.machine import usable_memory_bytes
+from em_shared.messages import Message
 from em_shared.wire.limits import MIB
 
 Dimensions = tuple[int, int, int]  # g, p, q
@@ -118,10 +119,11 @@ class Budget:
         if not self._is_set:
             allowed = min(allowed, max(_ALWAYS_ALLOWED_BYTES, _BYTES_FOR_A_GIVEN_BYTE * work.given))
         if (needed := work.kept + work.each) > allowed:
-            raise InputError(
-                f"it would take over {allowed // MIB:,} MiB of the server's memory, the most that "
-                f"it may. A --work-mib of {-(-needed // MIB):,} there would allow it"
+            text = (
+                "it would take over {:,} MiB of the server's memory, the most that it may. "
+                "A {work_mib} of {:,} there would allow it"
             )
+            raise InputError(Message(text, allowed // MIB, -(-needed // MIB)))
         return allowed
 
     @contextmanager

@@ -15,6 +15,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 
 from em_shared.errors import InputError
 from em_shared.logs import get_logger
+from em_shared.messages import Message, Setting
 from em_shared.wire.access import Access
 from em_shared.wire.addresses import Address
 from em_shared.wire.channels import PING_INTERVAL_MS, ping_options
@@ -72,7 +73,7 @@ class Server:
 
         host = _host_to_bind(listener.host)
         credentials = listener.access.credentials
-        self.address = _bind(self._main, Address(host, listener.port), "--port", credentials)
+        self.address = _bind(self._main, Address(host, listener.port), Setting.PORT, credentials)
         self._main.start()
         self._side_stops: list[Callable[[], object]] = []
         try:
@@ -89,7 +90,7 @@ class Server:
         )
         if credentials.token is not None and credentials.certificate is None:
             _log.warning(
-                "The token travels in plain text. Add --tls-cert and --tls-key to hide it."
+                Message("The token travels in plain text. Add {tls_cert} and {tls_key} to hide it.")
             )
 
     def stop(self, drain_seconds: float) -> threading.Event:
@@ -105,7 +106,7 @@ class Server:
             return None
         server = grpc.server(self.health.pool, options=[("grpc.so_reuseport", 0)])
         self.health.add_to(server)
-        address = _bind(server, Address(host, port), "--health-port", Credentials())
+        address = _bind(server, Address(host, port), Setting.HEALTH_PORT, Credentials())
         server.start()
         self._side_stops.append(lambda: server.stop(0))
         return address.port
@@ -113,7 +114,7 @@ class Server:
     def _serve_metrics(self, host: str, port: int | None, metrics: CollectorRegistry) -> int | None:
         if port is None:
             return None
-        with _binding(Address(host, port), "--metrics-port"):
+        with _binding(Address(host, port), Setting.METRICS_PORT):
             server, _ = start_http_server(port, host, metrics)
         self._side_stops += [server.server_close, server.shutdown]
         return int(server.server_port)
@@ -125,14 +126,15 @@ def _host_to_bind(host: str | None) -> str:
     try:
         found = Address(host.strip("[]"), 0).resolve()
     except OSError as error:
-        raise InputError(
-            f"--host {host} cannot be resolved: {error.strerror}. Give an address of this machine."
-        ) from None
+        text = "{host} {} cannot be resolved: {}. Give an address of this machine."
+        raise InputError(Message(text, host, error.strerror)) from None
     return min(found, key=lambda address: address.is_ipv6).host
 
 
-def _bind(server: grpc.Server, address: Address, option: str, credentials: Credentials) -> Address:
-    with _binding(address, option):
+def _bind(
+    server: grpc.Server, address: Address, setting: Setting, credentials: Credentials
+) -> Address:
+    with _binding(address, setting):
         # gRPC does not say why it cannot bind, and is content with one half of a dual stack.
         family = socket.AF_INET6 if address.is_ipv6 else socket.AF_INET
         both = address.host == "::" and socket.has_dualstack_ipv6()
@@ -150,13 +152,15 @@ def _bind(server: grpc.Server, address: Address, option: str, credentials: Crede
 
 
 @contextmanager
-def _binding(address: Address, option: str) -> Iterator[None]:
+def _binding(address: Address, setting: Setting) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
         if isinstance(error, OSError) and error.errno == errno.EADDRINUSE:
-            advice = f"the port is taken. Stop the program that holds it, or give another {option}"
+            advice = "the port is taken. Stop the program that holds it, or give another"
         else:
             cause = str(error).partition(" (while")[0].partition(";")[0]
-            advice = f"{cause}. Check --host and {option}"
-        raise InputError(f"Cannot listen on {address}: {advice}.") from error
+            advice = Message("{}. Check {host} and", cause)
+        raise InputError(
+            Message("Cannot listen on {}: {} {}.", address, advice, setting)
+        ) from error

@@ -17,6 +17,7 @@ from em_shared.block import UNKNOWN_LABEL, Block, Piece
 from em_shared.errors import DegenerateError, EmError, InputError
 from em_shared.families import Constraints
 from em_shared.integral import MAX_POINTS, MAX_SKEW_RANK, MIN_POINTS, Lattice
+from em_shared.messages import Message, Setting
 from em_shared.mixture import Mixture
 from em_shared.steps.burn_in import BurnIn, Finish, Start
 from em_shared.steps.jobs import EStep, MStep, Part, Score
@@ -223,9 +224,10 @@ def _check_nu(nu: float | None) -> None:
         raise InputError(f"nu is held at {nu}, which is not positive")
 
 
-def check_within(name: str, value: int, low: int, high: int) -> None:
+def check_within(name: str | Setting, value: int, low: int, high: int) -> None:
     if not low <= value <= high:
-        raise InputError(f"{name} is {value}, outside the range from {low} to {high}")
+        text = "{} is {}, outside the range from {} to {}"
+        raise InputError(Message(text, name, value, low, high))
 
 
 def _positive(name: str, value: float) -> None:

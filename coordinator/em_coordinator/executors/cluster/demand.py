@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError, InputError
+from em_shared.messages import Message
 from em_shared.steps.burn_in import BurnIn, Start
 from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.wire import codec
@@ -96,12 +97,13 @@ class Demand:
                 block = None
             request_bytes += 0 if block is None else footprint(block)
             reply_bytes = self.rpc.result_bytes(self.job, self.items[number])
-            if max(request_bytes, reply_bytes) > MAX_PAYLOAD_BYTES:
-                raise InputError(
-                    f"One item of {self.rpc.name} needs {max(request_bytes, reply_bytes) // MIB} "
-                    f"MiB, and a message to a worker holds {MAX_MESSAGE_BYTES // MIB} MiB. "
-                    "Raise --blocks, or fit without --workers."
+            if (size := max(request_bytes, reply_bytes)) > MAX_PAYLOAD_BYTES:
+                text = (
+                    "One item of {} needs {} MiB, and a message to a worker holds {} MiB. "
+                    "Raise {blocks}, or fit without {workers}."
                 )
+                most = MAX_MESSAGE_BYTES // MIB
+                raise InputError(Message(text, self.rpc.name, size // MIB, most))
             if taken and total_bytes + request_bytes + reply_bytes > BATCH_BYTES:
                 break
             taken.append(number)

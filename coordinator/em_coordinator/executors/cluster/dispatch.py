@@ -22,6 +22,7 @@ from em_coordinator.executors.cluster.plan import Offer, assign
 from em_coordinator.executors.cluster.remote import Kind, RemoteWorker, Trouble
 from em_coordinator.executors.cluster.roster import Roster
 from em_shared.errors import DegenerateError, InputError, UnavailableError
+from em_shared.messages import Message
 from em_shared.wire import codec
 from em_shared.wire.limits import MIB
 from em_shared.wire.rpcs import footprint
@@ -253,10 +254,11 @@ class Dispatch:
     def _recover(self, call: _Call, error: grpc.RpcError) -> None:
         trouble = Trouble.of(error)
         if error.code() is grpc.StatusCode.INVALID_ARGUMENT:
-            raise InputError(
-                f"Worker {call.worker} refuses a call of {self._demand.rpc.name}: "
-                f"{trouble.reason}. Fit a smaller model, or fit without --workers."
-            ) from None
+            text = (
+                "Worker {} refuses a call of {}: {}. Fit a smaller model, or fit without {workers}."
+            )
+            message = Message(text, call.worker, self._demand.rpc.name, trouble.reason)
+            raise InputError(message) from None
         call.worker.set_aside(trouble)
         if trouble.kind is Kind.BUSY:
             self._requeue(call, call.batch.numbers)  # bounded by the wait, which keeps running
@@ -272,11 +274,12 @@ class Dispatch:
             if not times or call.ended_at - times[-1] >= _BURST_SECONDS:
                 times.append(call.ended_at)
         if any(len(times) >= MAX_FAILURES for times in histories):
-            raise UnavailableError(
-                f"An item of {self._demand.rpc.name} has failed {MAX_FAILURES} times, last on "
-                f"worker {call.worker}: {reason}\nSee the workers' logs. If they run out of "
-                "memory, raise --blocks or lower their --cache-mib."
+            text = (
+                "An item of {} has failed {} times, last on worker {}: {}\nSee the workers' logs. "
+                "If they run out of memory, raise {blocks} or lower their {cache_mib}."
             )
+            name = self._demand.rpc.name
+            raise UnavailableError(Message(text, name, MAX_FAILURES, call.worker, reason))
         self._requeue(call, unfinished)
 
     def _requeue(self, call: _Call, numbers: list[int]) -> None:

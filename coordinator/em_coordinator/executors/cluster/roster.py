@@ -11,6 +11,7 @@ from structlog.stdlib import BoundLogger
 from em_coordinator.executors.base import WorkerUsage
 from em_coordinator.executors.cluster.remote import PROBE_SECONDS, Kind, RemoteWorker, Trouble
 from em_shared.errors import InputError, UnavailableError
+from em_shared.messages import Message, Term
 from em_shared.wire.addresses import WORKER_PORT, Address, split_commas
 from em_shared.wire.credentials import Credentials
 
@@ -24,7 +25,8 @@ class Roster:
     ) -> None:
         texts = split_commas([addresses] if isinstance(addresses, str) else addresses)
         if not texts:
-            raise InputError("No worker is named. Give --workers HOST[:PORT],… or set EM_WORKERS.")
+            form = Term(" HOST[:PORT],… or set EM_WORKERS", " as HOST[:PORT]")
+            raise InputError(Message("No worker is named. Give {workers}{}.", form))
         names = dict.fromkeys(Address.parse(text, WORKER_PORT) for text in texts)
         credentials.check_for_client()
         self.usable: tuple[RemoteWorker, ...] = ()
@@ -71,7 +73,7 @@ class Roster:
         Raises UnavailableError if there is none.
         """
         if not seconds >= 0:
-            raise InputError(f"--wait is {seconds}. Give a number of seconds from 0.")
+            raise InputError(Message("{wait} is {}. Give a number of seconds from 0.", seconds))
         deadline = time.monotonic() + seconds
 
         def kinds() -> set[Kind]:
@@ -102,11 +104,12 @@ class Roster:
                 self._log.info("The workers are still compiling, so the first steps may be slow.")
 
     def unavailable(self) -> UnavailableError:
-        lines = [f"\n  {label}: {trouble.reason}" for label, trouble in self.troubles()]
-        return UnavailableError(
-            f"No worker can be used.{''.join(lines)}\n"
-            "Start `em-worker` there, correct --workers, or allow more time with --wait."
+        lines = [Message("\n  {}: {}", label, trouble.reason) for label, trouble in self.troubles()]
+        text = (
+            "No worker can be used.{}\n"
+            "Start `em-worker` there, correct {workers}, or allow more time with {wait}."
         )
+        return UnavailableError(Message(text, Message.of(lines)))
 
     def close(self) -> None:
         with self._changed:
