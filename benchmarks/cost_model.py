@@ -23,7 +23,7 @@ from em_coordinator.data.dask.scheduler import task
 from em_coordinator.data.rows import HeldRows, Rows
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.cluster import ClusterExecutor
-from em_coordinator.executors.cluster.plan import Offer, assign
+from em_coordinator.executors.cluster.plan import Capacity, assign
 from em_coordinator.executors.dask import DaskExecutor, open_dask
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.blocks import Blocks, cut, row_seconds
@@ -133,12 +133,12 @@ def planning_seconds() -> float:
     """For each pair of a block and a worker. The coordinator deals the blocks out in each pass."""
     blocks, workers = 4096, ALL_CORES // THREADS_OF_A_WORKER
     digests = [number.to_bytes(32) for number in range(blocks)]
-    offers = [
-        Offer(THREADS_OF_A_WORKER, 1.0, 0.0, 0.0, set(digests[k::workers]).__contains__)
+    capacities = [
+        Capacity(THREADS_OF_A_WORKER, 1.0, 0.0, 0.0, set(digests[k::workers]).__contains__)
         for k in range(workers)
     ]
     began = time.perf_counter()
-    assign([1.0] * blocks, digests, offers)
+    assign([1.0] * blocks, digests, capacities)
     return (time.perf_counter() - began) / blocks / workers
 
 

@@ -19,7 +19,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class FittedState:
     model: Model
     named: bool  # whether X had names of its own
     classes: NDArray[Any] | None = None  # as the caller wrote them; the model has them as text
@@ -29,25 +29,25 @@ class Outcome:
 class FittedAttributes(Parameters):
     n_features_in_: int
     feature_names_in_: NDArray[np.object_]
-    _outcome: Outcome
+    _state: FittedState
 
-    def _adopt(self, outcome: Outcome) -> None:
-        self._outcome, self.n_features_in_ = outcome, len(outcome.model.columns)
-        if outcome.named:
-            self.feature_names_in_ = np.array(outcome.model.columns, dtype=object)
+    def _adopt(self, state: FittedState) -> None:
+        self._state, self.n_features_in_ = state, len(state.model.columns)
+        if state.named:
+            self.feature_names_in_ = np.array(state.model.columns, dtype=object)
         else:
             vars(self).pop("feature_names_in_", None)
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_outcome")
+        return hasattr(self, "_state")
 
     @property
-    def _fitted(self) -> Outcome:
+    def _fitted(self) -> FittedState:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(
                 "This FiniteMixture is not fitted yet. Call `fit` or `load` first."
             )
-        return self._outcome
+        return self._state
 
     @property
     def _model(self) -> Model:

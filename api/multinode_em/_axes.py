@@ -13,7 +13,7 @@ _LEGEND_ROWS = 7
 _LITERAL = {"parse_math": False, "usetex": False}
 
 
-def draw(chart: Chart, ax: Axes | None, legend: Axes | bool = True) -> Axes:
+def draw_chart(chart: Chart, ax: Axes | None, legend: Axes | bool = True) -> Axes:
     """The legend may go on other axes."""
     if ax is None:
         from matplotlib import pyplot

@@ -15,7 +15,7 @@ from em_shared.distribution import draw
 from em_shared.errors import InputError
 from em_shared.integral import MAX_SKEW_RANK
 from em_shared.mixture import Mixture
-from multinode_em._values import Seed, listed, real, seed_of, whole
+from multinode_em._values import Seed, as_list, real, seed_of, whole
 
 
 class cfust:
@@ -97,7 +97,7 @@ class cfust:
 
     def rvs(self, size: int | Sequence[int] = 1, random_state: Seed = None) -> Any:
         """Random points of shape (*size, p). As in SciPy, axes of length 1 are dropped."""
-        shape = [whole("size", each, 0) for each in listed(size)]
+        shape = [whole("size", each, 0) for each in as_list(size)]
         rows, _ = draw(self._law, math.prod(shape), np.random.default_rng(seed_of(random_state)))
         return rows.reshape(*shape, self.dim).squeeze()[()]
 
@@ -111,7 +111,7 @@ class cfust:
 
     def marginal(self, dimensions: int | Sequence[int]) -> "cfust":
         """The distribution of these coordinates, in this order."""
-        chosen = [whole("A dimension", each, -self.dim) for each in listed(dimensions)]
+        chosen = [whole("A dimension", each, -self.dim) for each in as_list(dimensions)]
         if not 0 < len({j % self.dim for j in chosen}) == len(chosen) or max(chosen) >= self.dim:
             raise InputError(f"dimensions is {dimensions}. Give distinct ones below {self.dim}.")
         law = self._law.marginal(np.array(chosen))

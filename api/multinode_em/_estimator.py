@@ -28,7 +28,7 @@ from em_shared.families import Skew
 from em_shared.messages import in_python
 from em_shared.mixture import Mixture
 from em_shared.steps.em import StopReason
-from multinode_em._attributes import FittedAttributes, Outcome
+from multinode_em._attributes import FittedAttributes, FittedState
 from multinode_em._errors import FlatDataWarning, python_errors
 from multinode_em._inputs import given_data, is_dask, lazily, rows_for
 from multinode_em._parameters import (
@@ -242,18 +242,18 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     def load(cls, path: FileName) -> Self:
         """The fitted estimator of a model.json."""
         model = read_model(Path(path))
-        return cls._holding(Outcome(model, are_own_names(model.columns)))
+        return cls._holding(FittedState(model, are_own_names(model.columns)))
 
     @classmethod
-    def _holding(cls, outcome: Outcome) -> Self:
-        model = outcome.model
+    def _holding(cls, state: FittedState) -> Self:
+        model = state.model
         estimator = cls(
             model.mixture.g,
             family=model.family.name,
             covariance_type=model.constraints.form.name,
             skew_rank=model.mixture.q if model.family.skew is Skew.FREE else None,
         )
-        estimator._adopt(outcome)
+        estimator._adopt(state)
         return estimator
 
     def _fit(self, X: Any, sample_weight: Any, labels: Any, init_labels: Any) -> str:
@@ -268,7 +268,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
 
         def adopt(fitted: engine.Fitted) -> None:
             classes = values if fitted.model.classes == dataset.classes else None
-            self._adopt(Outcome(fitted.model, named, classes, fitted.candidates))
+            self._adopt(FittedState(fitted.model, named, classes, fitted.candidates))
 
         try:
             with place_of(self, dataset.rows) as place:

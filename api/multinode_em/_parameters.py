@@ -28,7 +28,7 @@ from em_shared.wire.credentials import Credentials
 from multinode_em._values import (
     FileName,
     Seed,
-    listed,
+    as_list,
     member,
     optional_whole,
     real,
@@ -131,7 +131,7 @@ class Parameters:
 def settings_of(given: Parameters) -> Settings:
     components: set[int] = set()
     if given.n_components is not None:
-        components = {whole("n_components", g, 1) for g in listed(given.n_components)}
+        components = {whole("n_components", g, 1) for g in as_list(given.n_components)}
         if not components:
             raise InputError("n_components is empty. Give a number, several, or None to search.")
     if given.init_params not in _INIT_PARAMS:
@@ -139,16 +139,16 @@ def settings_of(given: Parameters) -> Settings:
     if given.accelerate not in (True, False):
         raise InputError(f"accelerate is {given.accelerate!r}. Give True or False.")
     forms = (
-        member("covariance_type", name, FORMS.values()) for name in listed(given.covariance_type)
+        member("covariance_type", name, FORMS.values()) for name in as_list(given.covariance_type)
     )
     return Settings(
         components=tuple(sorted(components)),
-        families=tuple(dict.fromkeys(family_named(str(name)) for name in listed(given.family))),
+        families=tuple(dict.fromkeys(family_named(str(name)) for name in as_list(given.family))),
         forms=tuple(dict.fromkeys(forms)),
         criterion=member("criterion", given.criterion, Criterion),
         q=optional_whole("skew_rank", given.skew_rank, 0),
         nu=None if given.nu is None else real("nu", given.nu, 1e-3),
-        fixed=frozenset(member("fixed", name, Parameter) for name in listed(given.fixed)),
+        fixed=frozenset(member("fixed", name, Parameter) for name in as_list(given.fixed)),
         starts=optional_whole("n_init", given.n_init, 1),
         burn_in=optional_whole("burn_in", given.burn_in, 0),
         seed=Settings.seed if given.random_state is None else seed_of(given.random_state),
@@ -174,7 +174,7 @@ def start_of(given: Parameters, last: Model | None) -> Model | Guess | None:
     """`last` is the estimator's model, if it goes on from that."""
     if last is not None:
         lists = given.n_components, given.family, given.covariance_type
-        if any(len(listed(each)) > 1 for each in lists):
+        if any(len(as_list(each)) > 1 for each in lists):
             raise InputError(
                 "warm_start goes on with one model. Give one n_components, family and "
                 "covariance_type, such as those that were chosen."
@@ -202,7 +202,7 @@ def start_of(given: Parameters, last: Model | None) -> Model | Guess | None:
 
 @contextmanager
 def place_of(given: Parameters, rows: Rows) -> Iterator[Executor | Remote]:
-    workers = [] if given.workers is None else [str(w) for w in listed(given.workers)]
+    workers = [] if given.workers is None else [str(w) for w in as_list(given.workers)]
     address, wait = given.coordinator, real("wait_seconds", given.wait_seconds, 0)
     if workers and address is not None:
         raise InputError("workers and coordinator each say where to fit. Keep one of them.")
@@ -212,9 +212,9 @@ def place_of(given: Parameters, rows: Rows) -> Iterator[Executor | Remote]:
             given.token_file, given.tls_cert, given.tls_key, given.tls_ca
         )
     if address is not None:
-        from em_coordinator.service.client import Service
+        from em_coordinator.service.client import ServiceClient
 
-        yield Service(address, credentials, wait)
+        yield ServiceClient(address, credentials, wait)
         return
     with open_executor(workers, threads_of(given.n_jobs), credentials, wait, rows) as executor:
         yield executor

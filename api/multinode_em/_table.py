@@ -18,7 +18,7 @@ from em_coordinator.reading.request import Request, read_dataset
 from em_shared.arrays import Array, Integers
 from em_shared.messages import WarningNote, in_python
 from multinode_em._errors import python_errors
-from multinode_em._values import FileName, listed, member
+from multinode_em._values import FileName, as_list, member
 
 if TYPE_CHECKING:
     from multinode_em._attributes import FittedAttributes
@@ -131,12 +131,12 @@ def read_table(
     Each keyword is the option of that name. With `like`, a fitted model, the table has that
     model's columns and has been through its transform and compensation.
     """
-    paths = [Path(each) for each in listed(path)]
+    paths = [Path(each) for each in as_list(path)]
     with python_errors():
         options = ReadOptions(
-            columns=tuple(listed(columns)),
-            exclude=tuple(listed(exclude)),
-            keep=tuple(listed(keep)),
+            columns=tuple(as_list(columns)),
+            exclude=tuple(as_list(exclude)),
+            keep=tuple(as_list(keep)),
             truth=truth,
             labels=labels,
             init_labels=init_labels,

@@ -37,7 +37,7 @@ def member(name: str, value: object, kind: Iterable[Member]) -> Member:
     return named[value]
 
 
-def listed(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     """One value or several, as a list."""
     return [value] if isinstance(value, str) or not np.iterable(value) else list(value)
 

@@ -16,10 +16,10 @@ from em_coordinator.report import data_charts, record_charts
 from em_coordinator.report.chart import Chart
 from em_coordinator.report.data_sections import pair_columns
 from em_shared.errors import InputError
-from multinode_em._axes import draw
+from multinode_em._axes import draw_chart
 from multinode_em._estimator import FiniteMixture
 from multinode_em._pictures import scene_of
-from multinode_em._values import listed
+from multinode_em._values import as_list
 
 __all__ = [
     "candidates",
@@ -53,7 +53,7 @@ def clusters(
             raise InputError(
                 "This plot takes two columns. Use `marginal` for one, `pairs` for more."
             )
-        return draw(data_charts.pair_chart(scene, *chosen), ax)
+        return draw_chart(data_charts.pair_chart(scene, *chosen), ax)
 
 
 def pairs(
@@ -81,9 +81,9 @@ def pairs(
         for (i, j), panel in np.ndenumerate(grid):
             if i == j:
                 legend = grid[0, -1] if i == 0 else False  # in a panel that is otherwise empty
-                draw(data_charts.marginal_chart(scene, chosen[i]), panel, legend)
+                draw_chart(data_charts.marginal_chart(scene, chosen[i]), panel, legend)
             elif j < i:
-                draw(data_charts.pair_chart(scene, chosen[j], chosen[i]), panel, legend=False)
+                draw_chart(data_charts.pair_chart(scene, chosen[j], chosen[i]), panel, legend=False)
             else:
                 panel.set_axis_off()
     return grid
@@ -99,7 +99,7 @@ def marginal(
 ) -> Axes:
     """A column's histogram against the fitted density."""
     with scene_of(model, X, sample_weight) as scene:
-        return draw(data_charts.marginal_chart(scene, _found(model, [column])[0]), ax)
+        return draw_chart(data_charts.marginal_chart(scene, _found(model, [column])[0]), ax)
 
 
 def goodness_of_fit(
@@ -107,7 +107,7 @@ def goodness_of_fit(
 ) -> Axes:
     """The share of the rows in each of the model's densest regions, against the model's own."""
     with scene_of(model, X, sample_weight) as scene:
-        return draw(data_charts.goodness_chart(scene), ax)
+        return draw_chart(data_charts.goodness_chart(scene), ax)
 
 
 def candidates(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
@@ -138,17 +138,17 @@ def workers(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:
 def _recorded(chart: Chart | None, ax: Axes | None, lack: str) -> Axes:
     if chart is None:
         raise InputError(f"The model has no record of any {lack}.")
-    return draw(chart, ax)
+    return draw_chart(chart, ax)
 
 
 def _found(model: FiniteMixture, columns: Sequence[str | int]) -> list[int]:
     names = model._model.columns
     position = {key: j for j, name in enumerate(names) for key in (name, j, j - len(names))}
-    for wanted in listed(columns):
+    for wanted in as_list(columns):
         if isinstance(wanted, str) and wanted not in position:
             j = position_among(wanted, names, model._model.markers)
             position[wanted] = -1 if j is None else j
-    found = [position.get(column, -1) for column in listed(columns)]
+    found = [position.get(column, -1) for column in as_list(columns)]
     if not found or -1 in found or len(set(found)) < len(found):
         raise InputError(f"Cannot draw the columns {columns}. Name distinct ones of {list(names)}.")
     return found

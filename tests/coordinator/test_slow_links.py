@@ -70,7 +70,7 @@ def test_both_sides_give_up_on_a_link_that_stays_broken(keep, monkeypatch):
     link = keep(Link(service.port))
     with pytest.raises(UnavailableError, match="stopped answering"):
         remotely(link, settings=ENDLESS, watch=lambda _: link.whole.clear())
-    wait_until(lambda: not service.line.running, 10)
+    wait_until(lambda: not service.queue.running, 10)
 
 
 def test_ctrl_c_does_not_wait_for_a_stalled_upload(keep, monkeypatch):
@@ -107,5 +107,5 @@ def test_a_worker_that_is_cut_off_while_rows_are_written_is_given_up_and_may_ret
     with pytest.raises(UnavailableError, match="answer"):
         pool.submit(executor.map, job, items).result(30)
     link.whole.set()
-    wait_until(lambda: executor._roster.usable)
+    wait_until(lambda: executor._worker_set.usable)
     assert bits(executor.map(job, pieces())) == local_bits(job, pieces())

@@ -22,7 +22,7 @@ from em_shared.wire import limits
 from em_shared.wire.rpcs import PROTOCOL, WORKER_SERVICE, footprint
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc
 from em_worker.cache import BlockCache, default_capacity_bytes
-from em_worker.crew import Crew
+from em_worker.pool import ComputePool
 from tests.shared.wire.cases import case, e_step, mixture, pieces, request
 from tests.support.workers import is_serving, plain_channel
 
@@ -154,7 +154,7 @@ def test_the_default_cache_respects_a_container(tmp_path):
 
 
 def test_calls_share_the_threads_and_run_each_item_once():
-    crew, running, done, peaks = Crew(2), set(), [], []
+    pool, running, done, peaks = ComputePool(2), set(), [], []
 
     def task(number):
         running.add(number)
@@ -164,7 +164,7 @@ def test_calls_share_the_threads_and_run_each_item_once():
         done.append(number)
 
     calls = [
-        threading.Thread(target=crew.run, args=[task, range(first, first + 5), lambda: True])
+        threading.Thread(target=pool.run, args=[task, range(first, first + 5), lambda: True])
         for first in (0, 5, 10)
     ]
     for call in calls:
@@ -183,11 +183,11 @@ def test_a_cancelled_call_stops_a_start_midway():
         finishes.append(job(items[number]))
 
     with pytest.raises(CancelledError):
-        Crew(1).run(task, [0], lambda: next(looks) < 3)  # the crew itself looks twice
+        ComputePool(1).run(task, [0], lambda: next(looks) < 3)  # the pool itself looks twice
     assert not finishes
 
 
 def test_a_cancelled_call_starts_no_more_items():
     done = []
-    Crew(1).run(done.append, range(10), lambda: len(done) < 3)
+    ComputePool(1).run(done.append, range(10), lambda: len(done) < 3)
     assert done == [0, 1, 2]

@@ -24,7 +24,7 @@ from em_shared.wire.rpcs import PROTOCOL, RPCS, Rpc, check_header
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc
 from em_shared.wire.validation import computable
 from em_worker.cache import BlockCache
-from em_worker.crew import Crew
+from em_worker.pool import ComputePool
 
 _log = get_logger(__name__)
 
@@ -36,7 +36,7 @@ _HEAVY_ITEM_BYTES = 64 * limits.MIB
 class WorkerService:
     def __init__(self, threads: int, cache_bytes: int, work_bytes: int | None = None) -> None:
         self._budget = Budget(work_bytes)
-        self._crew = Crew(threads)
+        self._pool = ComputePool(threads)
         self._cache = BlockCache(cache_bytes)
         self._fits_seen: LRUCache[str, bool] = LRUCache(256)
         self._lock = threading.Lock()
@@ -59,7 +59,7 @@ class WorkerService:
             metrics.register(counter)
         cached = Gauge("em_cache_bytes", "Size of the cached blocks.", registry=metrics)
         cached.set_function(lambda: self._cache.used_bytes)
-        Gauge("em_threads", "Items that can run at once.", registry=metrics).set(self._crew.threads)
+        Gauge("em_threads", "Items that can run at once.", registry=metrics).set(self._pool.threads)
 
     def answer(self, rpc: Rpc, request: Any, context: grpc.ServicerContext) -> Any:
         check_header(request.header)
@@ -115,11 +115,11 @@ class WorkerService:
                 outcomes[number] = self._without_result(error)
 
         work = rpc.work(job, list(items.values()), _RESULT_COPIES)
-        with self._budget.reserve(work, min(self._crew.threads, len(items)), is_wanted) as width:
+        with self._budget.reserve(work, min(self._pool.threads, len(items)), is_wanted) as width:
             if work.each < _HEAVY_ITEM_BYTES:
-                self._crew.run(compute, items, is_wanted, width)
+                self._pool.run(compute, items, is_wanted, width)
             else:
-                self._crew.run_apart(compute, items, is_wanted, width)
+                self._pool.run_apart(compute, items, is_wanted, width)
         self._items.labels(rpc.name).inc(sum(1 for number in items if outcomes[number]))
         return outcomes
 

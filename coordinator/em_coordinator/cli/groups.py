@@ -14,7 +14,7 @@ from em_coordinator.reading.options import ReadOptions
 from em_shared.wire.credentials import Credentials
 
 if TYPE_CHECKING:
-    from em_coordinator.service.client import Service
+    from em_coordinator.service.client import ServiceClient
 
 
 def option(panel: str, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
@@ -98,7 +98,7 @@ class Place:
             return open_executor(threads=self.threads)
         return open_executor([self.workers], None, self.credentials(), self.wait)
 
-    def service(self, address: str) -> "Service":
-        from em_coordinator.service.client import Service  # gRPC is slow to import
+    def service(self, address: str) -> "ServiceClient":
+        from em_coordinator.service.client import ServiceClient  # gRPC is slow to import
 
-        return Service(address, self.credentials(), self.wait)
+        return ServiceClient(address, self.credentials(), self.wait)

@@ -24,7 +24,7 @@ def _count(text: str, least: int, metavar: str = "N") -> Any:
 
 
 @dataclass(frozen=True)
-class Door:
+class ServerOptions:
     """Where the service listens, and for whom."""
 
     port: options.Port = COORDINATOR_PORT
@@ -40,7 +40,7 @@ class Door:
 
 
 @dataclass(frozen=True)
-class Backing:
+class ExecutorOptions:
     """Where its fits run."""
 
     workers: cluster.Workers = None
@@ -96,8 +96,8 @@ class Backing:
 
 def serve(
     *,
-    door: Door,
-    backing: Backing,
+    serving: ServerOptions,
+    executors: ExecutorOptions,
     max_fits: Annotated[int, _count("Fits that run at once.", 1)] = 4,
     max_queue: Annotated[int, _count("Fits that may wait; more are refused.", 0)] = 32,
     max_upload_mib: Annotated[int, _count("The rows of one fit, as doubles.", 1, "MIB")] = 4096,
@@ -105,24 +105,26 @@ def serve(
 ) -> None:
     """Run fits for `em-coordinator fit --coordinator`, on workers or on this machine."""
     # gRPC reads its logging settings on import, and a local fit should not pay for that import.
-    from em_coordinator.service.line import Line
+    from em_coordinator.service.fit_queue import FitQueue
     from em_coordinator.service.servicer import COORDINATOR_SERVICE, CoordinatorService
     from em_shared.steps.jobs import warm_up
     from em_shared.wire.access import Access
     from em_shared.wire.lifetime import keep_blas_to_one_thread, serve_until_signal
     from em_shared.wire.server import Listener, Server
 
-    credentials = Credentials.load(door.token_file, door.tls_cert, door.tls_key, door.tls_ca)
-    access = Access.of(credentials, door.allow or ())
-    line = Line(max_fits, max_queue)
+    credentials = Credentials.load(
+        serving.token_file, serving.tls_cert, serving.tls_key, serving.tls_ca
+    )
+    access = Access.of(credentials, serving.allow or ())
+    queue = FitQueue(max_fits, max_queue)
     service = CoordinatorService(
-        backing.opener(credentials), line, max_upload_mib * MIB, work_mib and work_mib * MIB
+        executors.opener(credentials), queue, max_upload_mib * MIB, work_mib and work_mib * MIB
     )
     keep_blas_to_one_thread()
     max_calls = max_fits + max_queue + _SPARE_CALLS
     listener = Listener(
-        access, door.host, door.port, door.health_port, door.metrics_port, max_calls
+        access, serving.host, serving.port, serving.health_port, serving.metrics_port, max_calls
     )
     server = Server(listener, COORDINATOR_SERVICE, service.add_to)
-    prepare = warm_up if backing.workers is None else lambda: None
-    serve_until_signal(server, prepare, door.drain_seconds)
+    prepare = warm_up if executors.workers is None else lambda: None
+    serve_until_signal(server, prepare, serving.drain_seconds)

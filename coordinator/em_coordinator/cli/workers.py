@@ -10,7 +10,7 @@ from em_shared.logs import get_logger
 from em_shared.wire.credentials import Credentials
 
 if TYPE_CHECKING:
-    from em_coordinator.executors.cluster.remote import RemoteWorker
+    from em_coordinator.executors.cluster.remote_worker import RemoteWorker
 
 _log = get_logger(__name__)
 
@@ -26,16 +26,16 @@ def workers(
     tls_ca: TlsCa = None,
 ) -> None:
     """Show which workers answer, with their threads, version and round trip."""
-    from em_coordinator.executors.cluster.roster import Roster
+    from em_coordinator.executors.cluster.worker_set import WorkerSet
 
     credentials = Credentials.load(token_file, tls_cert, tls_key, tls_ca)
-    roster = Roster([workers or ""], credentials, _log)
+    worker_set = WorkerSet([workers or ""], credentials, _log)
     try:
-        roster.wait(wait)
-        rows = [_row(worker) for worker in roster.workers() if worker.trouble is None]
-        troubles = roster.troubles()
+        worker_set.wait(wait)
+        rows = [_row(worker) for worker in worker_set.workers() if worker.trouble is None]
+        troubles = worker_set.troubles()
     finally:
-        roster.close()
+        worker_set.close()
     table = Table("Worker", "State", "Threads", "Cache", "Version", "Round trip", box=None)
     for column in table.columns:
         column.overflow = "fold"

@@ -17,7 +17,7 @@ from em_shared.steps.jobs import Job
 _SHARED_SECONDS = 1e-3
 
 
-class _Batch(Generic[Item, Result]):
+class _Map(Generic[Item, Result]):
     """The items of one `map` call. Each thread that joins takes the next until none is left."""
 
     def __init__(self, job: Job[Item, Result], items: Sequence[Item], closed: threading.Event):
@@ -71,10 +71,10 @@ class ThreadExecutor:
             threading.Thread(target=self._serve, name="em-step", daemon=True).start()
 
     def map(self, job: Job[Item, Result], items: Sequence[Item]) -> list[Result]:
-        batch = _Batch(job, items, self._closed)
+        call = _Map(job, items, self._closed)
         for _ in range(min(self.slots, len(items)) - 1):
-            self._calls.put(batch.work)
-        return batch.results()
+            self._calls.put(call.work)
+        return call.results()
 
     def shares_well(self, seconds: float) -> bool:
         return self.slots > 1 and seconds > _SHARED_SECONDS

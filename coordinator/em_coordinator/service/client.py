@@ -48,7 +48,7 @@ class _NotYetError(Exception):
 
 
 @dataclass(frozen=True)
-class Service:
+class ServiceClient:
     """While it cannot be reached or its queue is full, a search waits for `wait_seconds`."""
 
     address: str

@@ -13,8 +13,8 @@ from prometheus_client import CollectorRegistry, Counter, Gauge
 
 from em_coordinator.executors.base import Executor
 from em_coordinator.service.answer import Answer, answer_responses
-from em_coordinator.service.line import Line
-from em_coordinator.service.run import Run
+from em_coordinator.service.fit_queue import FitQueue
+from em_coordinator.service.running_fit import RunningFit
 from em_coordinator.service.upload import Order, read_order, read_rows
 from em_shared.errors import InputError
 from em_shared.logs import get_logger
@@ -34,12 +34,12 @@ class CoordinatorService:
     def __init__(
         self,
         open_executor: Callable[[str], Executor],
-        line: Line,
+        queue: FitQueue,
         max_upload_bytes: int,
         work_bytes: int | None = None,
     ) -> None:
         """`open_executor` takes a fit id. Each fit has its own, so that it can be closed alone."""
-        self._open_executor, self._line = open_executor, line
+        self._open_executor, self._queue = open_executor, queue
         self._max_upload_bytes = max_upload_bytes
         self._budget = Budget(work_bytes)
         self._ended = Counter("em_fits", "Fits ended.", ["outcome"], registry=None)
@@ -49,9 +49,9 @@ class CoordinatorService:
         coordinator_pb2_grpc.add_CoordinatorServiceServicer_to_server(servicer, server)
         metrics.register(self._ended)
         running = Gauge("em_running_fits", "Fits that upload or run.", registry=metrics)
-        running.set_function(lambda: self._line.running)
+        running.set_function(lambda: self._queue.running)
         waiting = Gauge("em_waiting_fits", "Fits in the queue.", registry=metrics)
-        waiting.set_function(lambda: self._line.waiting)
+        waiting.set_function(lambda: self._queue.waiting)
 
     def fit(
         self, requests: Iterator[FitRequest], context: grpc.ServicerContext
@@ -59,12 +59,12 @@ class CoordinatorService:
         with _Call(requests, context) as call:
             order = read_order(next(call.promptly(), None), self._max_upload_bytes)
             self._budget.check(order.least_work())
-            with self._line.ticket() as ticket:
+            with self._queue.ticket() as ticket:
                 log = _log.bind(fit_id=order.fit_id)
                 caller, outcome = str(peer_address(context.peer())), "abandoned"
                 log.info("Accepted a fit.", caller=caller, rows=order.n_rows)
                 try:
-                    yield from self._queue(ticket, call)
+                    yield from self._wait_in_queue(ticket, call)
                     answer = yield from self._run(order, call)
                     yield from answer_responses(answer)
                     outcome = _outcome(answer)
@@ -76,17 +76,17 @@ class CoordinatorService:
                     self._ended.labels(outcome).inc()
                     log.info("A fit has ended.", outcome=outcome)
 
-    def _queue(self, ticket: object, call: "_Call") -> Iterator[FitResponse]:
+    def _wait_in_queue(self, ticket: object, call: "_Call") -> Iterator[FitResponse]:
         """No row is read meanwhile, so a fit that waits takes next to no memory."""
         told = None
         while told != 0:
             call.check_caller()
-            if (place := self._line.place(ticket, told, _BEAT_SECONDS)) != told:
+            if (place := self._queue.place(ticket, told, _BEAT_SECONDS)) != told:
                 yield FitResponse(place=(told := place))
 
     def _run(self, order: Order, call: "_Call") -> Generator[FitResponse, None, Answer]:
         dataset = read_rows(order, call.promptly())
-        run = Run(partial(self._open_executor, order.fit_id), self._budget)
+        run = RunningFit(partial(self._open_executor, order.fit_id), self._budget)
         request = call.next_request()
         fitting = call.threads.submit(run.fit, dataset, order.settings)
         with _ending(run, fitting):
@@ -134,7 +134,7 @@ class _Call:
 
 
 @contextmanager
-def _ending(run: Run, fitting: Future[Answer]) -> Iterator[None]:
+def _ending(run: RunningFit, fitting: Future[Answer]) -> Iterator[None]:
     """However the call ends, its place is not free until its work has stopped."""
     try:
         yield

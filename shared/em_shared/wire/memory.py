@@ -14,8 +14,7 @@ from em_shared.errors import InputError
 from em_shared.machine import usable_memory_bytes
 from em_shared.messages import Message
 from em_shared.wire.limits import MIB
-
-Dimensions = tuple[int, int, int]  # g, p, q
+from em_shared.wire.validation import Dimensions
 
 _SHARE_OF_MEMORY = 0.4
 # Real work takes memory in proportion to its rows and parameters. Unless the operator has set the

@@ -1,4 +1,4 @@
-"""The one factory of servers: a service behind the gate, with health, reflection and metrics."""
+"""The one factory of servers: a service with access rules, health, reflection and metrics."""
 
 import errno
 import socket
@@ -20,8 +20,8 @@ from em_shared.wire.access import Access
 from em_shared.wire.addresses import Address
 from em_shared.wire.channels import PING_INTERVAL_MS, ping_options
 from em_shared.wire.credentials import Credentials
-from em_shared.wire.gate import Gate
 from em_shared.wire.health import Health
+from em_shared.wire.interceptor import Interceptor
 from em_shared.wire.limits import DEFAULT_MAX_CALLS, MAX_MESSAGE_BYTES
 
 _log = get_logger(__name__)
@@ -63,7 +63,7 @@ class Server:
         self.health = Health(service)
         self._main = grpc.server(
             ThreadPoolExecutor(listener.max_calls + _SPARE_THREADS, "em-call"),
-            interceptors=[Gate(listener.access, listener.max_calls, metrics)],
+            interceptors=[Interceptor(listener.access, listener.max_calls, metrics)],
             options=[*_OPTIONS, *ping_options(_PING_INTERVAL_MS, patient=True).items()],
         )
         add_service(self._main, metrics)

@@ -14,7 +14,7 @@ import typer
 from typer.testing import CliRunner
 
 from em_coordinator.cli.workers import workers
-from em_coordinator.executors.cluster import ClusterExecutor, demand
+from em_coordinator.executors.cluster import ClusterExecutor
 from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError, InputError, UnavailableError
 from em_shared.integral import MAX_SKEW_RANK, Lattice
@@ -108,7 +108,7 @@ def test_a_job_past_a_limit_is_an_error_of_input(cluster, monkeypatch):
     with pytest.raises(InputError, match=r"refuses a call of EStep: q is 257"):
         cluster.map(EStep(mixture(q=MAX_SKEW_RANK + 1), Lattice(), 1.0), pieces())
     assert cluster.slots == 4
-    monkeypatch.setattr(demand, "MAX_PAYLOAD_BYTES", 1000)
+    monkeypatch.setattr("em_coordinator.executors.cluster.items.MAX_PAYLOAD_BYTES", 1000)
     with pytest.raises(InputError, match="Raise --blocks"):
         cluster.map(e_step(), pieces())
 

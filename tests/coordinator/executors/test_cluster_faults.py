@@ -10,7 +10,7 @@ import grpc
 import numpy as np
 import pytest
 
-from em_coordinator.executors.cluster import ClusterExecutor, demand
+from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.executors.cluster.dispatch import MAX_FAILURES
 from em_shared.errors import UnavailableError
 from em_shared.wire.access import RefusedError
@@ -145,7 +145,7 @@ def test_a_straggler_is_spared_the_next_iteration(keep, connect):
 
 
 def test_items_that_wait_behind_a_straggler_move_too(keep, connect, monkeypatch):
-    monkeypatch.setattr(demand, "BATCH_BYTES", 1)
+    monkeypatch.setattr("em_coordinator.executors.cluster.items.CALL_BYTES", 1)
     executor = connect(keep(Scripted(hang)), keep(Scripted()))
     assert is_exact(executor)
     assert column(executor, "calls") == [1, 6]

@@ -6,8 +6,8 @@ import threading
 import numpy as np
 
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.service.client import Service
-from em_coordinator.service.line import Line
+from em_coordinator.service.client import ServiceClient
+from em_coordinator.service.fit_queue import FitQueue
 from em_coordinator.service.servicer import COORDINATOR_SERVICE, CoordinatorService
 from em_shared.block import Block
 from em_shared.wire.access import Access
@@ -41,7 +41,7 @@ def locally(data=DATA, settings=None, init_labels=None):
 def remotely(
     server, data=DATA, settings=None, init_labels=None, watch=None, wait=0, credentials=None
 ):
-    service = Service(getattr(server, "address", server), credentials or Credentials(), wait)
+    service = ServiceClient(getattr(server, "address", server), credentials or Credentials(), wait)
     return service.search(cases.dataset_of(data, init_labels), settings or single(), watch)
 
 
@@ -63,7 +63,7 @@ class InProcess(CoordinatorService):
     def __init__(
         self, max_fits=2, max_queue=2, max_upload_bytes=64 * MIB, executor=None, work_bytes=None
     ):
-        self.line, self.go, self.begun = Line(max_fits, max_queue), threading.Event(), []
+        self.queue, self.go, self.begun = FitQueue(max_fits, max_queue), threading.Event(), []
         self.go.set()
 
         def open_executor(fit_id):
@@ -71,7 +71,7 @@ class InProcess(CoordinatorService):
             self.go.wait()
             return executor() if executor else ThreadExecutor(1)
 
-        super().__init__(open_executor, self.line, max_upload_bytes, work_bytes)
+        super().__init__(open_executor, self.queue, max_upload_bytes, work_bytes)
         listener = Listener(Access.of(Credentials()), HOST)
         self.server = Server(listener, COORDINATOR_SERVICE, self.add_to)
         self.address, self.port = str(self.server.address), self.server.address.port

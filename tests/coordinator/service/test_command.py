@@ -8,7 +8,7 @@ import urllib.request
 import pytest
 import trustme
 
-from em_coordinator.cli.serve import Backing
+from em_coordinator.cli.serve import ExecutorOptions
 from em_shared.errors import InputError, UnavailableError
 from em_shared.wire.credentials import Credentials
 from tests.coordinator.service.fits import ENDLESS, essence, locally, remotely, single
@@ -63,22 +63,22 @@ def test_tls_for_callers_never_means_plain_text_to_workers_unasked(shared_worker
     authority = trustme.CA()
     own, workers = Credentials(**identity(authority, HOST)), shared_workers[0].address
     with pytest.raises(InputError, match=r"--workers-ca .* or --plain-workers"):
-        Backing(workers).opener(own)
+        ExecutorOptions(workers).opener(own)
     with pytest.raises(InputError, match="contradict"):
-        Backing(workers, workers_ca=tmp_path, plain_workers=True).opener(own)
+        ExecutorOptions(workers, workers_ca=tmp_path, plain_workers=True).opener(own)
     with pytest.raises(InputError, match="Add --workers"):
-        Backing(plain_workers=True).opener(own)
+        ExecutorOptions(plain_workers=True).opener(own)
     authority.cert_pem.write_to_path(tmp_path / "ca")
     with pytest.raises(UnavailableError, match="TLS"):
-        Backing(workers, 0, workers_ca=tmp_path / "ca").opener(own)("test")
-    with Backing(workers, plain_workers=True).opener(own)("test") as executor:
+        ExecutorOptions(workers, 0, workers_ca=tmp_path / "ca").opener(own)("test")
+    with ExecutorOptions(workers, plain_workers=True).opener(own)("test") as executor:
         assert executor.slots == 1
 
 
 @pytest.mark.parametrize("workers", ["", "host:port"])
 def test_a_bad_list_of_workers_is_an_error_at_start_up(workers):
     with pytest.raises(InputError, match="is not an address"):
-        Backing(workers).opener(Credentials())
+        ExecutorOptions(workers).opener(Credentials())
 
 
 def test_a_caller_outside_allow_is_told_how_to_get_in(keep):

@@ -11,7 +11,7 @@ import pytest
 from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.fitting.result import Interrupted
 from em_coordinator.fitting.settings import Criterion, Settings, Split, Stop
-from em_coordinator.service import run, servicer, upload
+from em_coordinator.service import running_fit, servicer, upload
 from em_shared.block import Block
 from em_shared.errors import EmError, UnavailableError
 from em_shared.families import FAMILIES, Parameter
@@ -143,7 +143,7 @@ def test_an_interrupt_brings_the_best_model_so_far(service):
     best = caught.value.result.best
     assert best.reason is StopReason.INTERRUPTED
     assert best.log_likelihood == best.trace[-1] > best.trace[0]
-    wait_until(lambda: not service.line.running)
+    wait_until(lambda: not service.queue.running)
 
 
 def test_an_interrupt_cancels_a_call_that_hangs_on_a_worker(keep):
@@ -158,13 +158,13 @@ def test_an_interrupt_cancels_a_call_that_hangs_on_a_worker(keep):
     with pytest.raises(Interrupted) as caught:
         remotely(service, watch=watch)
     assert caught.value.result is None
-    wait_until(lambda: ended and not service.line.running)
+    wait_until(lambda: ended and not service.queue.running)
 
 
 def test_a_client_that_leaves_cancels_its_fit(service):
     with pytest.raises(ZeroDivisionError):
         remotely(service, settings=ENDLESS, watch=lambda _: 1 / 0)
-    wait_until(lambda: not service.line.running)
+    wait_until(lambda: not service.queue.running)
 
 
 def test_the_queue_is_bounded_and_keeps_its_order(keep, caplog):
@@ -188,7 +188,7 @@ def test_the_queue_is_bounded_and_keeps_its_order(keep, caplog):
 
 
 def test_a_search_upward_ends_at_the_limit_of_candidates(service, monkeypatch):
-    monkeypatch.setattr(run, "MAX_CANDIDATES", 1)
+    monkeypatch.setattr(running_fit, "MAX_CANDIDATES", 1)
     first, second = remotely(service, settings=UPWARD).candidates
     assert not first.failure
     assert "at most 1 candidates" in second.failure

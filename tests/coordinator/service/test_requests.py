@@ -109,7 +109,7 @@ def test_a_bad_request_is_refused_and_gives_up_its_place(service, words):
         call(service, BAD[words]())
     assert caught.value.code() is grpc.StatusCode.INVALID_ARGUMENT
     assert words in caught.value.details()
-    assert not service.line.running
+    assert not service.queue.running
 
 
 def test_a_limit_reaches_the_user_as_an_error_of_input(service):
@@ -138,7 +138,7 @@ def test_a_caller_that_leaves_the_queue_frees_its_place():
             assert next(calls[-1]).place == place
         calls[1].cancel()
         assert next(calls[2]).place == 1
-        assert service.line.waiting == 1
+        assert service.queue.waiting == 1
 
 
 def test_a_silent_caller_loses_its_turn(service, monkeypatch):
@@ -153,7 +153,7 @@ def test_a_silent_caller_loses_its_turn(service, monkeypatch):
         call(service, requests())
     ended.set()
     wait_until(lambda: not any(t.name.startswith("em-fit") for t in threading.enumerate()))
-    assert not service.line.running
+    assert not service.queue.running
 
 
 def test_a_corrupted_upload_is_refused_or_has_its_own_rows():

@@ -6,9 +6,9 @@ from concurrent.futures import CancelledError
 from typing import Self
 
 from em_coordinator.executors.base import Item, Result, WorkerUsage
-from em_coordinator.executors.cluster.demand import Demand
 from em_coordinator.executors.cluster.dispatch import Dispatch
-from em_coordinator.executors.cluster.roster import Roster
+from em_coordinator.executors.cluster.items import JobItems
+from em_coordinator.executors.cluster.worker_set import WorkerSet
 from em_shared.logs import get_logger
 from em_shared.steps.jobs import Job
 from em_shared.wire.credentials import Credentials
@@ -39,33 +39,35 @@ class ClusterExecutor:
         self._header = {"protocol": PROTOCOL, "fit_id": self.fit_id}
         self._wait_seconds = wait_seconds
         credentials = credentials or Credentials.load()
-        self._roster = Roster(addresses, credentials, _log.bind(fit_id=self.fit_id))
+        self._worker_set = WorkerSet(addresses, credentials, _log.bind(fit_id=self.fit_id))
         try:
-            self._roster.wait(wait_seconds)
-            self._roster.report()
+            self._worker_set.wait(wait_seconds)
+            self._worker_set.report()
         except BaseException:
             self.close()
             raise
 
     @property
     def slots(self) -> int:
-        return max(1, sum(worker.threads for worker in self._roster.usable))
+        return max(1, sum(worker.threads for worker in self._worker_set.usable))
 
     def map(self, job: Job[Item, Result], items: Sequence[Item]) -> list[Result]:
-        if self._roster.closed:
+        if self._worker_set.closed:
             raise CancelledError("The executor is closed.")
         if not items:
             return []
-        return Dispatch(Demand(job, items), self._roster, self._header, self._wait_seconds).run()
+        return Dispatch(
+            JobItems(job, items), self._worker_set, self._header, self._wait_seconds
+        ).run()
 
     def shares_well(self, seconds: float) -> bool:
         return self.slots > 1 and seconds >= _WORTH_SHARING_SECONDS
 
     def usage(self) -> list[WorkerUsage]:
-        return self._roster.usage()
+        return self._worker_set.usage()
 
     def close(self) -> None:
-        self._roster.close()
+        self._worker_set.close()
 
     def __enter__(self) -> Self:
         return self

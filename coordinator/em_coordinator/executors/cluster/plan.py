@@ -9,7 +9,7 @@ _SLACK = 1.05
 
 
 @dataclass(frozen=True)
-class Offer:
+class Capacity:
     """What a worker can do."""
 
     threads: int
@@ -20,20 +20,22 @@ class Offer:
 
 
 def assign(
-    costs: Sequence[float], digests: Sequence[bytes | None], offers: Sequence[Offer]
+    costs: Sequence[float], digests: Sequence[bytes | None], capacities: Sequence[Capacity]
 ) -> list[list[int]]:
-    """For each offer, the positions of its items. Those whose blocks it holds come first."""
-    everyone = range(len(offers))
-    ideal = _Schedule(costs, offers)
+    """For each worker, the positions of its items. Those whose blocks it holds come first."""
+    everyone = range(len(capacities))
+    ideal = _Schedule(costs, capacities)
     for item in range(len(costs)):
         ideal.place(item, everyone)
     if not any(digests):
         return ideal.shares
 
     limit = _SLACK * ideal.end
-    schedule = _Schedule(costs, offers)
+    schedule = _Schedule(costs, capacities)
     holders = {
-        digest: [number for number in everyone if offers[number].holds(digest)] if digest else []
+        digest: [number for number in everyone if capacities[number].holds(digest)]
+        if digest
+        else []
         for digest in set(digests)
     }
     # Items with the fewest holders choose first, or the others would take their room.
@@ -49,10 +51,10 @@ def assign(
 
 
 class _Schedule:
-    def __init__(self, costs: Sequence[float], offers: Sequence[Offer]) -> None:
-        self._costs, self._offers = costs, offers
-        self._loads = [offer.backlog for offer in offers]
-        self.shares: list[list[int]] = [[] for _ in offers]
+    def __init__(self, costs: Sequence[float], capacities: Sequence[Capacity]) -> None:
+        self._costs, self._capacities = costs, capacities
+        self._loads = [capacity.backlog for capacity in capacities]
+        self.shares: list[list[int]] = [[] for _ in capacities]
         self.end = 0.0  # seconds
 
     def place(self, item: int, candidates: Sequence[int]) -> int:
@@ -74,10 +76,12 @@ class _Schedule:
         cost = self._costs[item]
         options = []
         for number in candidates:
-            offer = self._offers[number]
-            share = (self._loads[number] + cost) / offer.threads
+            capacity = self._capacities[number]
+            share = (self._loads[number] + cost) / capacity.threads
             # One item cannot use two threads. Among equals, the worker with more to spare wins.
-            options.append((offer.latency_seconds + offer.rate * max(share, cost), share, number))
+            options.append(
+                (capacity.latency_seconds + capacity.rate * max(share, cost), share, number)
+            )
         end, _, chosen = min(options)
         return end, chosen
 

@@ -9,10 +9,10 @@ from functools import partial
 from em_shared.steps.cancellation import cancellable
 
 
-class Crew:
+class ComputePool:
     def __init__(self, threads: int) -> None:
         self.threads = threads
-        self._helpers = ThreadPoolExecutor(threads, "em-crew")
+        self._helpers = ThreadPoolExecutor(threads, "em-compute")
         # A semaphore, but one written in C: it is taken for every item.
         self._permits: queue.SimpleQueue[None] = queue.SimpleQueue()
         for _ in range(threads):
@@ -50,7 +50,7 @@ class Crew:
     ) -> None:
         """The same on threads that then end, and with them the scratch that each one keeps."""
         work = partial(self._work, task, deque(numbers), is_wanted)
-        with ThreadPoolExecutor(width, "em-crew") as helpers:
+        with ThreadPoolExecutor(width, "em-compute") as helpers:
             for helper in [helpers.submit(work) for _ in range(width)]:
                 helper.result()
 

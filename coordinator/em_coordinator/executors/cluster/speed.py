@@ -24,7 +24,7 @@ class _History:
     forget_at: float = 0.0
 
 
-class Pace:
+class Speed:
     """A call takes `latency_seconds` + rate × span, where the span is the cost for each thread."""
 
     def __init__(self) -> None:

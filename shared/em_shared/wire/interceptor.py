@@ -23,7 +23,7 @@ _HEALTH_METHODS = f"/{health.SERVICE_NAME}/"
 _REPEAT_SECONDS = 60  # a refused coordinator keeps trying; its refusal is logged once in this time
 
 
-class Gate(grpc.ServerInterceptor):
+class Interceptor(grpc.ServerInterceptor):
     """Wraps handlers of any shape.
 
     A handler may raise RefusedError or an EmError, and the caller gets its message. gRPC reads the

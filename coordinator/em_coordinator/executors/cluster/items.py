@@ -15,10 +15,10 @@ from em_shared.wire.limits import MAX_ITEMS, MAX_MESSAGE_BYTES, MAX_PAYLOAD_BYTE
 from em_shared.wire.rpcs import RPCS, footprint
 
 # A call is closed at this size, so that neither side holds much of the data in messages.
-BATCH_BYTES = 64 * MIB
+CALL_BYTES = 64 * MIB
 
 
-class Need(NamedTuple):
+class Load(NamedTuple):
     cost: float  # in proportion to the item's time, within one workload
     block: Block | None
     item_bytes: int
@@ -26,26 +26,26 @@ class Need(NamedTuple):
 
 @dataclass(frozen=True)
 class _Traits:
-    need: Callable[[Any, Any], Need]
+    load: Callable[[Any, Any], Load]
     # Items of one workload take the same time for each unit of cost, from one map to the next.
     workload: Callable[[Any, Any], Hashable]
     # Whether items of the same cost take very different times. They then travel one to a call.
     uneven: bool = False
 
 
-def _piece_need(job: EStep | Score, piece: Piece) -> Need:
+def _piece_load(job: EStep | Score, piece: Piece) -> Load:
     components = job.mixture.g if piece.component is None else 1
     item_bytes = 0 if piece.log_joint is None else piece.log_joint.nbytes
-    return Need(len(piece.block) * components, piece.block, item_bytes)
+    return Load(len(piece.block) * components, piece.block, item_bytes)
 
 
-def _part_need(_job: MStep, part: Part) -> Need:
-    return Need(part.mixture.g, None, 2 * part.sums.moments.nbytes)
+def _part_load(_job: MStep, part: Part) -> Load:
+    return Load(part.mixture.g, None, 2 * part.sums.moments.nbytes)
 
 
-def _start_need(job: BurnIn, start: Start) -> Need:
+def _start_load(job: BurnIn, start: Start) -> Load:
     initial = () if start.initial is None else start.initial.arrays
-    return Need(1, job.block, sum(array.nbytes for array in initial))
+    return Load(1, job.block, sum(array.nbytes for array in initial))
 
 
 def _rows_workload(job: EStep | Score, _piece: Piece) -> Hashable:
@@ -55,14 +55,14 @@ def _rows_workload(job: EStep | Score, _piece: Piece) -> Hashable:
 
 
 _TRAITS: dict[type[Any], _Traits] = {
-    EStep: _Traits(_piece_need, _rows_workload),
-    Score: _Traits(_piece_need, _rows_workload),
-    MStep: _Traits(_part_need, lambda job, part: (job.constraints, part.mixture.delta.shape[1:])),
-    BurnIn: _Traits(_start_need, lambda *_: None, uneven=True),
+    EStep: _Traits(_piece_load, _rows_workload),
+    Score: _Traits(_piece_load, _rows_workload),
+    MStep: _Traits(_part_load, lambda job, part: (job.constraints, part.mixture.delta.shape[1:])),
+    BurnIn: _Traits(_start_load, lambda *_: None, uneven=True),
 }
 
 
-class Batch(NamedTuple):
+class Payload(NamedTuple):
     """The items of one call, by number, and the blocks that go with them."""
 
     numbers: list[int]
@@ -70,33 +70,33 @@ class Batch(NamedTuple):
     size_bytes: int  # of the request and the reply together
 
 
-class Demand:
+class JobItems:
     def __init__(self, job: Any, items: Sequence[Any]) -> None:
         traits = _TRAITS[type(job)]
-        self.job, self.items = job, items
+        self.job, self.all = job, items
         self.rpc = RPCS[type(job)]
         self.uneven = traits.uneven
         self.workload = self.rpc.name, traits.workload(job, items[0])
-        self.needs = [traits.need(job, item) for item in items]
-        self.digests = [None if need.block is None else need.block.digest for need in self.needs]
+        self.loads = [traits.load(job, item) for item in items]
+        self.digests = [None if load.block is None else load.block.digest for load in self.loads]
         self._job_fields = codec.to_fields(job)
 
     def span(self, numbers: Iterable[int], threads: int) -> float:
         """The cost that falls to the busiest of these threads."""
-        costs = [self.needs[number].cost for number in numbers]
+        costs = [self.loads[number].cost for number in numbers]
         return max([sum(costs) / threads, *costs])
 
-    def next_batch(self, numbers: Sequence[int], holds: Callable[[bytes], bool]) -> Batch:
+    def next_payload(self, numbers: Sequence[int], holds: Callable[[bytes], bool]) -> Payload:
         """As many of the first items as make one call to a worker that holds these blocks."""
         taken: list[int] = []
         carried: dict[bytes, Block] = {}
         total_bytes = 0
         for number in numbers[: 1 if self.uneven else MAX_ITEMS]:
-            _, block, request_bytes = self.needs[number]
+            _, block, request_bytes = self.loads[number]
             if block is not None and (block.digest in carried or holds(block.digest)):
                 block = None
             request_bytes += 0 if block is None else footprint(block)
-            reply_bytes = self.rpc.result_bytes(self.job, self.items[number])
+            reply_bytes = self.rpc.result_bytes(self.job, self.all[number])
             if (size := max(request_bytes, reply_bytes)) > MAX_PAYLOAD_BYTES:
                 text = (
                     "One item of {} needs {} MiB, and a message to a worker holds {} MiB. "
@@ -104,46 +104,46 @@ class Demand:
                 )
                 most = MAX_MESSAGE_BYTES // MIB
                 raise InputError(Message(text, self.rpc.name, size // MIB, most))
-            if taken and total_bytes + request_bytes + reply_bytes > BATCH_BYTES:
+            if taken and total_bytes + request_bytes + reply_bytes > CALL_BYTES:
                 break
             taken.append(number)
             total_bytes += request_bytes + reply_bytes
             if block is not None:
                 carried[block.digest] = block
-        return Batch(taken, carried, total_bytes)
+        return Payload(taken, carried, total_bytes)
 
-    def request(self, batch: Batch, header: codec.Fields) -> Any:
+    def request(self, payload: Payload, header: codec.Fields) -> Any:
         return self.rpc.request(
             header=header,
             job=self._job_fields,
-            items=[codec.to_fields(self.items[number]) for number in batch.numbers],
-            blocks=[codec.block_to_proto(block) for block in batch.carried.values()],
+            items=[codec.to_fields(self.all[number]) for number in payload.numbers],
+            blocks=[codec.block_to_proto(block) for block in payload.carried.values()],
         )
 
-    def outcomes(self, batch: Batch, response: Any) -> list[Any]:
+    def outcomes(self, payload: Payload, response: Any) -> list[Any]:
         """For each item its result, a DegenerateError or a MissingBlockError.
 
         Raises InputError if any part of the reply is unsound.
         """
-        if len(response.outcomes) != len(batch.numbers):
-            raise InputError(f"{len(response.outcomes)} outcomes for {len(batch.numbers)} items")
+        if len(response.outcomes) != len(payload.numbers):
+            raise InputError(f"{len(response.outcomes)} outcomes for {len(payload.numbers)} items")
         if not 0 <= response.seconds < math.inf:
             raise InputError(f"the items took {response.seconds} s")
         return [
-            self._outcome(number, message, batch)
-            for number, message in zip(batch.numbers, response.outcomes, strict=True)
+            self._outcome(number, message, payload)
+            for number, message in zip(payload.numbers, response.outcomes, strict=True)
         ]
 
-    def _outcome(self, number: int, message: Any, batch: Batch) -> Any:
+    def _outcome(self, number: int, message: Any, payload: Payload) -> Any:
         kind = message.WhichOneof("kind")
         if kind == self.rpc.outcome:
             result = codec.from_proto(self.rpc.result, getattr(message, kind))
-            self.rpc.check_result(self.job, self.items[number], result)
+            self.rpc.check_result(self.job, self.all[number], result)
             return result
         if kind == "degenerate":
             return DegenerateError(message.degenerate)
         if kind != "missing":
             raise InputError(f"an outcome holds {kind or 'nothing'}, not {self.rpc.outcome}")
-        if message.missing != self.digests[number] or message.missing in batch.carried:
+        if message.missing != self.digests[number] or message.missing in payload.carried:
             raise InputError("it asks for a block that it was given, or does not need")
         return codec.MissingBlockError(message.missing)

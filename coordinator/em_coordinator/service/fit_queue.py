@@ -10,7 +10,7 @@ from em_shared.messages import Message
 from em_shared.wire.access import RefusedError
 
 
-class Line:
+class FitQueue:
     def __init__(self, max_running: int, max_waiting: int) -> None:
         self._max_running, self._max_waiting = max_running, max_waiting
         self._tickets: list[object] = []  # in order of arrival; the first ones run

@@ -23,7 +23,7 @@ from em_shared.wire.validation import computable
 _RESULT_COPIES = 2  # the results, and what they are merged into
 
 
-class Run:
+class RunningFit:
     def __init__(self, open_executor: Callable[[], Executor], budget: Budget) -> None:
         self._open_executor, self._budget = open_executor, budget
         self._executor: Executor | None = None
@@ -34,7 +34,7 @@ class Run:
 
     def fit(self, dataset: Dataset, settings: Settings) -> Answer:
         try:
-            executor = _Governed(self._open_executor(), self._budget)
+            executor = _WithinBudget(self._open_executor(), self._budget)
             with closing(executor) as self._executor, computable():
                 return Answer(run_search(dataset, settings, self._executor, self._watch))
         except Interrupted as stop:
@@ -67,7 +67,7 @@ class Run:
             self._news[progress.candidate, progress.stage] = progress
 
 
-class _Governed:
+class _WithinBudget:
     """An executor that keeps to the service's memory.
 
     Closing it looks like Ctrl-C to the fit, which then gives its best models.

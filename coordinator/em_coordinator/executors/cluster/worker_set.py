@@ -9,17 +9,22 @@ from weakref import WeakKeyDictionary
 from structlog.stdlib import BoundLogger
 
 from em_coordinator.executors.base import WorkerUsage
-from em_coordinator.executors.cluster.remote import PROBE_SECONDS, Kind, RemoteWorker, Trouble
+from em_coordinator.executors.cluster.remote_worker import (
+    PROBE_SECONDS,
+    RemoteWorker,
+    Trouble,
+    TroubleKind,
+)
 from em_shared.errors import InputError, UnavailableError
 from em_shared.messages import Message, Term
 from em_shared.wire.addresses import WORKER_PORT, Address, split_commas
 from em_shared.wire.credentials import Credentials
 
 _RESOLVE_SECONDS = 2.0
-_UNTOLD = Trouble(Kind.UNTRIED, "")
+_UNTOLD = Trouble(TroubleKind.UNTRIED, "")
 
 
-class Roster:
+class WorkerSet:
     def __init__(
         self, addresses: Sequence[str], credentials: Credentials, log: BoundLogger
     ) -> None:
@@ -35,7 +40,9 @@ class Roster:
         self._credentials, self._log = credentials, log
         self._version = version("multinode-em")
         self._members: dict[Address, dict[Address, RemoteWorker]] = {name: {} for name in names}
-        self._unresolved = dict.fromkeys(names, Trouble(Kind.UNTRIED, "DNS has not answered yet."))
+        self._unresolved = dict.fromkeys(
+            names, Trouble(TroubleKind.UNTRIED, "DNS has not answered yet.")
+        )
         self._departed: list[WorkerUsage] = []
         # The state of each worker that the log last told; None until `report` has been called.
         self._told: WeakKeyDictionary[RemoteWorker, Trouble | None] | None = None
@@ -76,14 +83,14 @@ class Roster:
             raise InputError(Message("{wait} is {}. Give a number of seconds from 0.", seconds))
         deadline = time.monotonic() + seconds
 
-        def kinds() -> set[Kind]:
+        def kinds() -> set[TroubleKind]:
             return {trouble.kind for _, trouble in self.troubles()}
 
         def decided() -> bool:
-            return bool(self.usable) or kinds() == {Kind.REFUSED}
+            return bool(self.usable) or kinds() == {TroubleKind.REFUSED}
 
         with self._changed:
-            self._changed.wait_for(lambda: Kind.UNTRIED not in kinds(), PROBE_SECONDS + 1)
+            self._changed.wait_for(lambda: TroubleKind.UNTRIED not in kinds(), PROBE_SECONDS + 1)
             if not decided() and (left := deadline - time.monotonic()) > 0:
                 self._log.warning(f"No worker can be used yet. Waiting up to {seconds:g} s.")
                 self._changed.wait_for(decided, min(left, threading.TIMEOUT_MAX))
@@ -128,7 +135,7 @@ class Roster:
                 reason = f"The name does not resolve ({error.strerror}). Check its spelling."
                 with self._changed:
                     if not self._members[name]:
-                        self._unresolved[name] = Trouble(Kind.LOST, reason)
+                        self._unresolved[name] = Trouble(TroubleKind.LOST, reason)
                         self._changed.notify_all()
             self._closing.wait(_RESOLVE_SECONDS)
 
@@ -178,7 +185,9 @@ class Roster:
         if trouble is None:
             self._log.info(f"Worker {worker} joins.")
             self._check_version(worker)
-        elif trouble.kind is Kind.REFUSED or (trouble.kind is Kind.LOST and told is None):
+        elif trouble.kind is TroubleKind.REFUSED or (
+            trouble.kind is TroubleKind.LOST and told is None
+        ):
             self._log.warning(f"Going on without worker {worker}. {trouble.reason}")
         else:
             return

@@ -15,7 +15,7 @@ from cachetools import LRUCache
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from em_coordinator.executors.base import WorkerUsage
-from em_coordinator.executors.cluster.pace import Pace
+from em_coordinator.executors.cluster.speed import Speed
 from em_shared.block import Block
 from em_shared.wire.addresses import Address
 from em_shared.wire.channels import call_metadata, close_channel, explain, open_channel, printable
@@ -27,7 +27,7 @@ PROBE_SECONDS = 3.0
 _RETRY_SECONDS = 0.5
 
 
-class Kind(Enum):
+class TroubleKind(Enum):
     UNTRIED = auto()
     LOST = auto()
     BUSY = auto()
@@ -35,11 +35,11 @@ class Kind(Enum):
 
 
 _KINDS = {
-    grpc.StatusCode.RESOURCE_EXHAUSTED: Kind.BUSY,
-    grpc.StatusCode.PERMISSION_DENIED: Kind.REFUSED,
-    grpc.StatusCode.UNAUTHENTICATED: Kind.REFUSED,
-    grpc.StatusCode.UNIMPLEMENTED: Kind.REFUSED,
-    grpc.StatusCode.FAILED_PRECONDITION: Kind.REFUSED,
+    grpc.StatusCode.RESOURCE_EXHAUSTED: TroubleKind.BUSY,
+    grpc.StatusCode.PERMISSION_DENIED: TroubleKind.REFUSED,
+    grpc.StatusCode.UNAUTHENTICATED: TroubleKind.REFUSED,
+    grpc.StatusCode.UNIMPLEMENTED: TroubleKind.REFUSED,
+    grpc.StatusCode.FAILED_PRECONDITION: TroubleKind.REFUSED,
 }
 
 
@@ -47,12 +47,12 @@ _KINDS = {
 class Trouble:
     """Why a worker cannot be used."""
 
-    kind: Kind
+    kind: TroubleKind
     reason: str
 
     @classmethod
     def of(cls, error: grpc.RpcError) -> "Trouble":
-        return cls(_KINDS.get(error.code(), Kind.LOST), explain(error))
+        return cls(_KINDS.get(error.code(), TroubleKind.LOST), explain(error))
 
 
 class _JobChannel:
@@ -79,10 +79,10 @@ class RemoteWorker:
         on_change: Callable[["RemoteWorker"], None],
     ) -> None:
         self.name, self.address = name, address  # as typed, and as resolved
-        self.trouble: Trouble | None = Trouble(Kind.UNTRIED, "It has not answered yet.")
+        self.trouble: Trouble | None = Trouble(TroubleKind.UNTRIED, "It has not answered yet.")
         self.description = worker_pb2.DescribeResponse()
         self.warm = False
-        self.pace = Pace()
+        self.speed = Speed()
         self.open_calls = 0
         self.silences: list[Trouble] = []  # each one ends the calls that were open
         self._on_change = on_change
@@ -93,7 +93,7 @@ class RemoteWorker:
         self._health: Any = health_pb2_grpc.HealthStub(self._channel)
         self._metadata = call_metadata(credentials)
         self._held: LRUCache[bytes, int] = LRUCache(0)  # footprints, as its cache should have them
-        self._tally: Counter[str] = Counter()
+        self._counts: Counter[str] = Counter()
         self._busy_seconds = 0.0
         self._watch: Any = None
         self._distrust: tuple[str, Trouble] | None = None  # an instance, and what it did
@@ -128,7 +128,7 @@ class RemoteWorker:
         future = getattr(jobs.stub, method).future(request, metadata=self._metadata)
         with self._lock:
             self.open_calls += 1
-            self._tally["calls"] += 1
+            self._counts["calls"] += 1
         return future
 
     def end_call(self) -> None:
@@ -161,7 +161,7 @@ class RemoteWorker:
     def count(self, seconds: float = 0.0, **counts: int) -> None:
         with self._lock:
             self._busy_seconds += seconds
-            self._tally.update(counts)
+            self._counts.update(counts)
 
     def usage(self) -> WorkerUsage:
         with self._lock:
@@ -170,12 +170,12 @@ class RemoteWorker:
                 "name": self.name.host,
                 "version": self.version,
                 "threads": self.description.threads,
-                "calls": self._tally["calls"],
-                "items": self._tally["items"],
-                "blocks_sent": self._tally["blocks_sent"],
-                "bytes_sent": self._tally["bytes_sent"],
-                "failures": self._tally["failures"],
-                "outrun": self._tally["outrun"],
+                "calls": self._counts["calls"],
+                "items": self._counts["items"],
+                "blocks_sent": self._counts["blocks_sent"],
+                "bytes_sent": self._counts["bytes_sent"],
+                "failures": self._counts["failures"],
+                "outrun": self._counts["outrun"],
                 "seconds": self._busy_seconds,
             }
 
@@ -190,7 +190,9 @@ class RemoteWorker:
 
     def distrust(self, fault: str) -> None:
         """Give it no work until it has been restarted."""
-        trouble = Trouble(Kind.REFUSED, f"Its reply is unsound: {fault}. Restart or replace it.")
+        trouble = Trouble(
+            TroubleKind.REFUSED, f"Its reply is unsound: {fault}. Restart or replace it."
+        )
         self._distrust = self.description.instance, trouble
         self.set_aside(trouble)
 
@@ -221,7 +223,7 @@ class RemoteWorker:
             # The old channel may have failed, and be waiting to connect again.
             self._replace_jobs(_JobChannel(self._open_for_jobs()))
         self._admit(description, watch)
-        trouble = Trouble(Kind.LOST, "It is shutting down.")
+        trouble = Trouble(TroubleKind.LOST, "It is shutting down.")
         try:
             for update in watch:
                 if update.status == health_pb2.HealthCheckResponse.SERVING and not self.warm:
@@ -256,7 +258,7 @@ class RemoteWorker:
     def _objection(self, description: worker_pb2.DescribeResponse) -> Trouble | None:
         if description.protocol != PROTOCOL:
             return Trouble(
-                Kind.REFUSED,
+                TroubleKind.REFUSED,
                 f"It speaks protocol {description.protocol} (version "
                 f"{printable(description.version)}), and this coordinator {PROTOCOL}. "
                 "Install the same version of multinode-em on both.",
@@ -269,7 +271,7 @@ class RemoteWorker:
         with self._lock:
             if description.instance != self.description.instance:
                 self._held = LRUCache(description.cache_bytes, getsizeof=float)
-                self.pace = Pace()
+                self.speed = Speed()
             self.description, self.warm = description, description.warm
             self.trouble, self._watch = None, watch
         self._on_change(self)
