@@ -56,6 +56,7 @@ def open_place(
                 )
             if large.memory is not None:
                 raise InputError("With --dask the workers' own limits apply. Leave out --memory.")
+            import em_coordinator.data.dask  # noqa: F401  (it says how to install Dask)
             from em_coordinator.executors.dask import open_dask
             from em_coordinator.reading.on_dask import read_on_workers
 

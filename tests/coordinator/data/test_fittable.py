@@ -19,7 +19,7 @@ def refusal(rows, g=2, **options):
 
 
 def test_too_few_rows():
-    assert "1 row," in refusal(normal(1), 1, full_covariance=False)
+    assert "1 row of positive weight, too few" in refusal(normal(1), 1, full_covariance=False)
     assert "3 rows and 3 columns" in refusal(normal(3))
     assert refusal(normal(3), full_covariance=False) is None
     assert refusal(normal(4)) is None
