@@ -16,9 +16,8 @@ from em_coordinator.engine import fit as engine
 from em_coordinator.engine import predict
 from em_coordinator.engine.predict import Question
 from em_coordinator.engine.ridge import USUAL_RIDGE
-from em_coordinator.model.file import read_model, to_json
+from em_coordinator.model.file import candidate_entries, read_model, to_json
 from em_coordinator.model.model import Model
-from em_coordinator.model.record_file import candidate_entries
 from em_coordinator.reading.arrays import checked_weights, vector_of
 from em_coordinator.results.atomic import atomic_file
 from em_shared.arrays import Array, Integers

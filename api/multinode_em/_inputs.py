@@ -45,9 +45,9 @@ def given_data(X: Any, missing: Missing, weights: Any, labels: Any, init_labels:
     parts: Parts
     if is_dask(X):
         from em_coordinator.data.dask.scheduler import Scheduler
-        from em_coordinator.reading.collections import Partitions
+        from em_coordinator.reading.dask_collections import DaskParts
 
-        X, parts = _outline(X), Partitions(Scheduler.current(), X, partial(_as_rows, least=0))
+        X, parts = _outline(X), DaskParts(Scheduler.current(), X, partial(_as_rows, least=0))
     else:
         parts = OnePart(_as_rows(X))
     seen = BaseEstimator()

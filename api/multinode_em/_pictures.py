@@ -12,8 +12,8 @@ from em_coordinator.data.dataset import Dataset, Missing
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.reading.arrays import OnePart, dataset_of
 from em_coordinator.report.page import write_page
-from em_coordinator.report.scene import Scene
-from em_coordinator.results.counts import count_clusters
+from em_coordinator.report.view import ModelView
+from em_coordinator.results.assignments import count_clusters
 from em_shared.errors import InputError
 from em_shared.messages import in_python
 from multinode_em._attributes import FittedAttributes
@@ -24,9 +24,9 @@ from multinode_em._table import Table
 
 
 @contextmanager
-def scene_of(estimator: FittedAttributes, X: Any, weights: ArrayLike | None) -> Iterator[Scene]:
-    with _scene(estimator, _dataset(estimator, X, weights, None)) as scene:
-        yield scene
+def view_of(estimator: FittedAttributes, X: Any, weights: ArrayLike | None) -> Iterator[ModelView]:
+    with _view(estimator, _dataset(estimator, X, weights, None)) as view:
+        yield view
 
 
 def write_report(
@@ -41,9 +41,9 @@ def write_report(
         name, notes, truth = X._dataset.name, X.notes, X.truth if truth is None else truth
     dataset = _dataset(estimator, X, weights, truth)
     command = f"model = {estimator!r}.fit(X)\nmodel.report({path.name!r}, X)"
-    with python_errors(), _scene(estimator, dataset) as scene:
-        counts = count_clusters(dataset, scene.model.mixture, scene.executor)
-        write_page(path, scene, counts, name=name, command=command, notes=notes)
+    with python_errors(), _view(estimator, dataset) as view:
+        counts = count_clusters(dataset, view.model.mixture, view.executor)
+        write_page(path, view, counts, name=name, command=command, notes=notes)
 
 
 def _dataset(estimator: FittedAttributes, X: Any, weights: Any, truth: Any) -> Dataset:
@@ -59,7 +59,7 @@ def _dataset(estimator: FittedAttributes, X: Any, weights: Any, truth: Any) -> D
 
 
 @contextmanager
-def _scene(estimator: FittedAttributes, dataset: Dataset) -> Iterator[Scene]:
+def _view(estimator: FittedAttributes, dataset: Dataset) -> Iterator[ModelView]:
     model = replace(estimator._model, record=estimator._model.record.worded(in_python))
     with ThreadExecutor(threads_of(estimator.n_jobs)) as executor:
-        yield Scene(model, dataset.preview, executor, first_cluster=0)
+        yield ModelView(model, dataset.preview, executor, first_cluster=0)

@@ -18,7 +18,7 @@ from em_coordinator.report.data_sections import pair_columns
 from em_shared.errors import InputError
 from multinode_em._axes import draw_chart
 from multinode_em._estimator import FiniteMixture
-from multinode_em._pictures import scene_of
+from multinode_em._pictures import view_of
 from multinode_em._values import as_list
 
 __all__ = [
@@ -47,13 +47,13 @@ def clusters(
 
     The default columns are the two that separate the clusters best.
     """
-    with scene_of(model, X, sample_weight) as scene:
-        chosen = sorted(scene.separating_columns(2)) if columns is None else _found(model, columns)
+    with view_of(model, X, sample_weight) as view:
+        chosen = sorted(view.separating_columns(2)) if columns is None else _found(model, columns)
         if len(chosen) != 2:
             raise InputError(
                 "This plot takes two columns. Use `marginal` for one, `pairs` for more."
             )
-        return draw_chart(data_charts.pair_chart(scene, *chosen), ax)
+        return draw_chart(data_charts.pair_chart(view, *chosen), ax)
 
 
 def pairs(
@@ -68,8 +68,8 @@ def pairs(
 
     The default columns are those of the report.
     """
-    with scene_of(model, X, sample_weight) as scene:
-        chosen = pair_columns(scene) if columns is None else _found(model, columns)
+    with view_of(model, X, sample_weight) as view:
+        chosen = pair_columns(view) if columns is None else _found(model, columns)
         side = len(chosen)
         if ax is None:
             from matplotlib import pyplot
@@ -81,9 +81,9 @@ def pairs(
         for (i, j), panel in np.ndenumerate(grid):
             if i == j:
                 legend = grid[0, -1] if i == 0 else False  # in a panel that is otherwise empty
-                draw_chart(data_charts.marginal_chart(scene, chosen[i]), panel, legend)
+                draw_chart(data_charts.marginal_chart(view, chosen[i]), panel, legend)
             elif j < i:
-                draw_chart(data_charts.pair_chart(scene, chosen[j], chosen[i]), panel, legend=False)
+                draw_chart(data_charts.pair_chart(view, chosen[j], chosen[i]), panel, legend=False)
             else:
                 panel.set_axis_off()
     return grid
@@ -98,16 +98,16 @@ def marginal(
     ax: Axes | None = None,
 ) -> Axes:
     """A column's histogram against the fitted density."""
-    with scene_of(model, X, sample_weight) as scene:
-        return draw_chart(data_charts.marginal_chart(scene, _found(model, [column])[0]), ax)
+    with view_of(model, X, sample_weight) as view:
+        return draw_chart(data_charts.marginal_chart(view, _found(model, [column])[0]), ax)
 
 
 def goodness_of_fit(
     model: FiniteMixture, X: Any, *, sample_weight: ArrayLike | None = None, ax: Axes | None = None
 ) -> Axes:
     """The share of the rows in each of the model's densest regions, against the model's own."""
-    with scene_of(model, X, sample_weight) as scene:
-        return draw_chart(data_charts.goodness_chart(scene), ax)
+    with view_of(model, X, sample_weight) as view:
+        return draw_chart(data_charts.goodness_chart(view), ax)
 
 
 def candidates(model: FiniteMixture, *, ax: Axes | None = None) -> Axes:

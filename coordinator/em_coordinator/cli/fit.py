@@ -1,30 +1,53 @@
-"""The `fit` command."""
+"""The `fit` command: what it reads, and what it leaves in its folder."""
 
 import time
-from contextlib import ExitStack
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Literal
 
+import numpy as np
 import typer
 
-from em_coordinator.cli.fit_input import chosen_example, request_of, with_start
-from em_coordinator.cli.fit_options import Fitting, Roles
-from em_coordinator.cli.fit_output import Output
-from em_coordinator.cli.groups import Place, Reading, option
-from em_coordinator.cli.large import Large, open_place
-from em_coordinator.cli.predict import ImputeFile, refuse_overwriting
-from em_coordinator.cli.progress import Display, announce
+from em_coordinator.cli.fit_options import ColumnOptions, ModelOptions
+from em_coordinator.cli.options import (
+    DataOptions,
+    ImputeFile,
+    LogOptions,
+    comma_list,
+    option,
+    refuse_overwriting,
+)
+from em_coordinator.cli.place import PlaceOptions, open_place
+from em_coordinator.cli.progress import ProgressDisplay, announce
 from em_coordinator.cli.report import draw_report
-from em_coordinator.cli.running import Messages
 from em_coordinator.cli.summary import say, show_clusters, show_fit
+from em_coordinator.data.dataset import Dataset, Marker
 from em_coordinator.engine import fit as engine
+from em_coordinator.engine.fit import FitInterrupted, Fitted
+from em_coordinator.executors.base import Executor
 from em_coordinator.model.file import read_model
-from em_coordinator.reading.examples import EXAMPLES
+from em_coordinator.model.model import Model
+from em_coordinator.reading.examples import EXAMPLES, Example, example_named
+from em_coordinator.reading.markers import position_among
+from em_coordinator.reading.names import folded, tidy
+from em_coordinator.reading.request import Request
+from em_coordinator.results.assignments import save_assignments, save_imputed
 from em_coordinator.results.atomic import OutputFolder, atomic_file
 from em_coordinator.results.checkpoint import Checkpoint
-from em_coordinator.results.folder import ASSIGNMENTS, MODEL, PARQUET_ASSIGNMENTS, REPORT
-from em_shared.errors import InputError
+from em_coordinator.results.counts import ClusterCounts
+from em_coordinator.results.folder import (
+    ASSIGNMENTS,
+    EARLIER,
+    MODEL,
+    PARQUET_ASSIGNMENTS,
+    REPORT,
+    remove_outdated,
+    set_earlier_aside,
+    stage_models,
+)
+from em_shared.errors import InputError, UnavailableError
 from em_shared.families import FAMILIES
 from em_shared.logs import get_logger
 
@@ -59,16 +82,15 @@ def fit(
     coordinator: Annotated[
         str | None, option("Cluster", "Run the fit on this coordinator service.", "H[:PORT]")
     ] = None,
-    model: Fitting,
-    roles: Roles,
-    reading: Reading,
-    place: Place,
-    large: Large,
-    messages: Messages,
+    model: ModelOptions,
+    roles: ColumnOptions,
+    reading: DataOptions,
+    place: PlaceOptions,
+    logs: LogOptions,
 ) -> None:
     """Fit a mixture, or choose among several, and write the model and each row's cluster."""
-    chosen = chosen_example(data, example)
-    request = request_of(data, chosen, reading, roles)
+    chosen = _chosen_example(data, example)
+    request = _request_of(data, chosen, reading, roles)
     out = out or Path(f"{request.name}-fit")
     table = PARQUET_ASSIGNMENTS if assignments == "parquet" else ASSIGNMENTS
     for target in impute, out / table:
@@ -77,21 +99,21 @@ def fit(
         raise InputError("A coordinator service keeps no checkpoints. Leave out --resume.")
     start = None
     if model.init is not None:
-        request, start = with_start(request, read_model(model.init))
+        request, start = _with_start(request, read_model(model.init))
     # An example brings its number of components, unless a start or known classes give one.
     implied = start is not None or roles.labels is not None or roles.init_labels is not None
     usual_g = None if implied or chosen is None else chosen.g
     settings = model.settings(FAMILIES["cfust"] if start is None else start.family, usual_g)
     with ExitStack() as stack:
-        display = stack.enter_context(Display(messages))
+        display = stack.enter_context(ProgressDisplay(logs))
         folder = stack.enter_context(OutputFolder(out))
         imputed = stack.enter_context(atomic_file(impute)) if impute else None
         began = time.perf_counter()
-        opening = open_place(request, place, large, display, coordinator is not None)
+        opening = open_place(request, place, display, coordinator is not None)
         dataset, executor = stack.enter_context(opening)
         dataset = replace(dataset, read_seconds=time.perf_counter() - began)
         announce(dataset)
-        output = Output(folder, Checkpoint(out, resume), table, imputed)
+        output = _FitOutput(folder, Checkpoint(out, resume), table, imputed)
         with output.saving_on_failure():
             fitted = engine.fit(
                 dataset,
@@ -114,3 +136,88 @@ def fit(
     say(f"Wrote {', '.join(written)} to {out}")
     for warning in fitted.model.record.warnings or ():
         _log.warning(warning)
+
+
+def _chosen_example(data: list[str] | None, example: str | None) -> Example | None:
+    if data and example is not None:
+        raise InputError("Both DATA and --example were given. Keep one of them.")
+    if not data and example is None:
+        raise InputError(
+            "There is no data to fit. Name a file, as in `em-coordinator fit data.csv -g 2`, "
+            "or try `em-coordinator fit --example ais`."
+        )
+    return None if example is None else example_named(example)
+
+
+def _request_of(
+    data: list[str] | None, example: Example | None, reading: DataOptions, roles: ColumnOptions
+) -> Request:
+    lists = {"columns": comma_list(roles.columns), "exclude": comma_list(roles.exclude)}
+    options = reading.options(**vars(roles) | lists)
+    if example is None:
+        return Request(data or [], options)
+    truth = example.truth if options.truth is None else options.truth
+    return Request([str(example.path)], replace(options, truth=truth))
+
+
+def _with_start(request: Request, start: Model) -> tuple[Request, Model]:
+    """Both with their columns in one order. The start chooses them, unless the user has."""
+    if columns := request.options.columns:
+        start = _reordered(start, columns)
+    return request.for_model(start.columns, start.preprocessing, start.markers), start
+
+
+def _reordered(start: Model, columns: Sequence[str]) -> Model:
+    found = [position_among(name, start.columns, start.markers) for name in columns]
+    order = [j for j in found if j is not None]
+    if None in found or sorted(order) != list(range(len(start.columns))):
+        raise InputError(
+            f"--columns names {list(columns)}, but --init has {start.column_labels}. "
+            "Leave out --columns, and the model's own are used."
+        )
+    own = tuple(start.columns[j] for j in order)
+    markers = dict(start.markers)
+    for name, column in zip(columns, own, strict=True):
+        if folded(name) != folded(column):
+            markers[column] = replace(markers.get(column, Marker()), chosen_as=tidy(name))
+    mixture = start.mixture.marginal(np.array(order))
+    return replace(start, columns=own, mixture=mixture, markers=markers)
+
+
+@dataclass(frozen=True)
+class _FitOutput:
+    folder: OutputFolder
+    checkpoint: Checkpoint
+    assignments: str  # the name of that file
+    imputed: Path | None
+
+    def write(self, fitted: Fitted, dataset: Dataset, executor: Executor) -> ClusterCounts:
+        folder, model, scored = self.folder, fitted.model, fitted.scored
+        stage_models(folder, model, fitted.candidates)
+        counts, _ = save_assignments(
+            folder.stage(self.assignments), dataset, model, executor, scored
+        )
+        if self.imputed is not None:
+            save_imputed(self.imputed, dataset, model, executor, scored)
+        folder.commit()
+        self.checkpoint.discard()
+        remove_outdated(folder.path, model, self.assignments)
+        return counts
+
+    @contextmanager
+    def saving_on_failure(self) -> Iterator[None]:
+        """Keep the work that was done when the fit is interrupted or loses its workers."""
+        folder = self.folder
+        try:
+            yield
+        except (KeyboardInterrupt, UnavailableError) as stop:
+            self.checkpoint.write()
+            if isinstance(stop, FitInterrupted) and stop.fitted is not None:
+                if set_earlier_aside(folder.path):
+                    _log.warning(f"The earlier results are now in {str(folder.path / EARLIER)!r}.")
+                stage_models(folder, stop.fitted.model, stop.fitted.candidates)
+                folder.commit()
+                _log.warning(f"The best model so far is in {str(folder.path / MODEL)!r}.")
+            if self.checkpoint.path.exists():
+                _log.warning("Run the same command with --resume to go on.")
+            raise

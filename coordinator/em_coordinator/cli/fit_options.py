@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
-from em_coordinator.cli.groups import names, option
+from em_coordinator.cli.options import comma_list, option
 from em_coordinator.fitting.settings import Criterion, Settings, Split, Stop
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Family, Parameter, family_named
@@ -16,7 +16,7 @@ Member = TypeVar("Member")
 
 
 @dataclass(frozen=True)
-class Roles:
+class ColumnOptions:
     """What each column is for."""
 
     columns: Annotated[
@@ -31,7 +31,7 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Fitting:
+class ModelOptions:
     components: Annotated[
         str | None,
         option(
@@ -100,7 +100,7 @@ class Fitting:
 
     def settings(self, usual_family: Family, usual_g: int | None) -> Settings:
         given = () if self.components is None else parse_components(self.components)
-        families = dict.fromkeys(map(family_named, names(self.family)))
+        families = dict.fromkeys(map(family_named, comma_list(self.family)))
         return Settings(
             components=given or ((usual_g,) if usual_g else ()),
             families=tuple(families) or (usual_family,),
@@ -137,7 +137,7 @@ def parse_components(text: str) -> tuple[int, ...]:
 
 
 def _members(kind: Mapping[str, Member], flag: str, text: str | None) -> tuple[Member, ...]:
-    for name in (wanted := [name.strip().lower() for name in names(text)]):
+    for name in (wanted := [name.strip().lower() for name in comma_list(text)]):
         if name not in kind:
             raise InputError(f"{flag} does not know {name!r}. Choose from: {', '.join(kind)}.")
     return tuple(kind[name] for name in dict.fromkeys(wanted))

@@ -7,7 +7,7 @@ from typing import Self
 from rich import progress as bars
 from rich.console import Console
 
-from em_coordinator.cli.running import Messages
+from em_coordinator.cli.options import LogOptions
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.disk import DiskRows
 from em_coordinator.fitting.fit import Progress
@@ -26,10 +26,10 @@ _STAGES = {
 _LOG_EVERY_SECONDS = 5.0
 
 
-class Display:
-    def __init__(self, messages: Messages) -> None:
+class ProgressDisplay:
+    def __init__(self, logs: LogOptions) -> None:
         console = Console(stderr=True)
-        self._live = console.is_terminal and not messages.quiet and messages.log_format == "text"
+        self._live = console.is_terminal and not logs.quiet and logs.log_format == "text"
         self._bar = bars.Progress(
             bars.SpinnerColumn("line" if console.options.ascii_only else "dots"),
             bars.TextColumn("{task.description}", markup=False),

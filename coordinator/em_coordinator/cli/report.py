@@ -9,11 +9,16 @@ from typing import Annotated
 
 import typer
 
-from em_coordinator.cli.groups import Place, Reading, names, option
-from em_coordinator.cli.large import Large, open_place
-from em_coordinator.cli.predict import ModelPath, refuse_overwriting
-from em_coordinator.cli.progress import Display, announce
-from em_coordinator.cli.running import Messages
+from em_coordinator.cli.options import (
+    DataOptions,
+    LogOptions,
+    ModelPath,
+    comma_list,
+    option,
+    refuse_overwriting,
+)
+from em_coordinator.cli.place import PlaceOptions, open_place
+from em_coordinator.cli.progress import ProgressDisplay, announce
 from em_coordinator.cli.summary import say
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.executors.base import Executor
@@ -22,7 +27,8 @@ from em_coordinator.model.model import Model
 from em_coordinator.reading.examples import example_named
 from em_coordinator.reading.markers import position_among
 from em_coordinator.reading.request import Request
-from em_coordinator.results.counts import ClusterCounts, count_clusters
+from em_coordinator.results.assignments import count_clusters
+from em_coordinator.results.counts import ClusterCounts
 from em_coordinator.results.folder import REPORT
 from em_shared.errors import InputError
 from em_shared.logs import get_logger
@@ -50,10 +56,9 @@ def report(
         ),
     ] = None,
     weights: Annotated[str | None, option("Data", "Row weights, as in the fit.", "COL")] = None,
-    reading: Reading,
-    place: Place,
-    large: Large,
-    messages: Messages,
+    reading: DataOptions,
+    place: PlaceOptions,
+    logs: LogOptions,
 ) -> None:
     """Draw a model's report again, for the rows that it was fitted to or for others."""
     if bool(data) == (example is not None):
@@ -65,11 +70,11 @@ def report(
         paths, options = [str(chosen.path)], replace(options, truth=options.truth or chosen.truth)
     out = out or model_path.with_name(REPORT)
     refuse_overwriting(out, [model_path, *paths], (".html", ".htm"))
-    pair_columns = _positions(names(pairs), model)
+    pair_columns = _positions(comma_list(pairs), model)
     request = Request(paths, options).for_model(model.columns, model.preprocessing, model.markers)
     with (
-        Display(messages) as display,
-        open_place(request, place, large, display) as (dataset, executor),
+        ProgressDisplay(logs) as display,
+        open_place(request, place, display) as (dataset, executor),
     ):
         announce(dataset)
         if not dataset.rows.facts.total_weight:
@@ -105,7 +110,7 @@ def _write(
     pair_columns: Sequence[int] | None,
 ) -> None:
     from em_coordinator.report.page import write_page
-    from em_coordinator.report.scene import Scene
+    from em_coordinator.report.view import ModelView
 
     notes = [*dataset.notes]
     for reason in dict.fromkeys(reason for _, reason in dataset.left_out):
@@ -113,7 +118,7 @@ def _write(
         notes.append(f"Left out {alike}: {reason}.")
     write_page(
         path,
-        Scene(model, dataset.preview, executor),
+        ModelView(model, dataset.preview, executor),
         counts,
         name=dataset.name,
         command=shlex.join(["em-coordinator", *sys.argv[1:]]),

@@ -7,7 +7,7 @@ import numpy as np
 import typer
 from numpy.typing import NDArray
 
-from em_coordinator.cli.predict import ModelPath, OutFile, refuse_overwriting
+from em_coordinator.cli.options import ModelPath, OutFile, refuse_overwriting
 from em_coordinator.cli.summary import say
 from em_coordinator.model.file import read_model
 from em_coordinator.results.atomic import atomic_file

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from em_coordinator.cli import cluster_options as cluster
+from em_coordinator.cli.place import DEFAULT_WAIT_SECONDS, Wait, Workers
 from em_coordinator.executors.base import Executor
 from em_shared.errors import InputError
 from em_shared.messages import Setting
@@ -43,8 +43,8 @@ class ServerOptions:
 class ExecutorOptions:
     """Where its fits run."""
 
-    workers: cluster.Workers = None
-    wait: cluster.Wait = cluster.DEFAULT_WAIT_SECONDS
+    workers: Workers = None
+    wait: Wait = DEFAULT_WAIT_SECONDS
     workers_ca: Annotated[
         Path | None,
         options.file_option(

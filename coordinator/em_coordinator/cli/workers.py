@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 from rich.console import Console
 from rich.table import Table
 
-from em_coordinator.cli.cluster_options import TlsCa, TlsCert, TlsKey, TokenFile, Wait, Workers
+from em_coordinator.cli.place import Wait, Workers
 from em_shared.logs import get_logger
 from em_shared.wire.credentials import Credentials
+from em_shared.wire.options import TlsCa, TlsCert, TlsKey, TokenFile
 
 if TYPE_CHECKING:
     from em_coordinator.executors.cluster.remote_worker import RemoteWorker

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from em_coordinator.data.rows import HeldRows, Rows, gather, joined
+from em_coordinator.data.rows import HeldRows, Rows, concatenated, gather
 from em_coordinator.data.subsets import RandomRows
 from em_shared.arrays import Array, Integers
 from em_shared.block import Block
@@ -37,7 +37,7 @@ class FittableCheck:
         except InputError:
             if len(subset) == self._data.facts.n:
                 raise
-            check(joined([subset, gather(self._data, partial(_witnesses, g))]))
+            check(concatenated([subset, gather(self._data, partial(_witnesses, g))]))
 
     @cached_property
     def _subset(self) -> Block:

@@ -116,14 +116,14 @@ class DeferredBlock(Block, ABC):
 
 def gather(rows: Rows, pick: RowFilter) -> Block:
     """The picked rows in this process, so they should be few."""
-    return joined(rows.scan(partial(picked, pick)))
+    return concatenated(rows.scan(partial(picked, pick)))
 
 
 def picked(pick: RowFilter, block: Block) -> Block:
     return block.take(pick(block))
 
 
-def joined(blocks: Iterable[Block]) -> Block:
+def concatenated(blocks: Iterable[Block]) -> Block:
     parts = list(blocks)
     if len(parts) == 1:
         return replace(parts[0], first_row=0)

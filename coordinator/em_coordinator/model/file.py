@@ -2,19 +2,25 @@
 
 import json
 import math
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from types import NoneType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from em_coordinator.data.dataset import Marker, Markers
+from em_coordinator.fitting.settings import Criterion
 from em_coordinator.model.model import Model
-from em_coordinator.model.record_file import record_entries, record_from
+from em_coordinator.model.record import CandidateRecord, Record, StartRecord
 from em_shared.arrays import Array, diagonal_matrices, diagonals, symmetrised
 from em_shared.errors import DegenerateError, InputError
-from em_shared.families import Family, Skew, family_named
+from em_shared.families import Family, Parameter, Skew, family_named
+from em_shared.forms import FORMS
 from em_shared.integral import MAX_SKEW_RANK
+from em_shared.messages import recovered
 from em_shared.mixture import Mixture
+from em_shared.steps.em import StopReason
 
 FORMAT = 2  # the newest; a model has the oldest whose readers understand it
 # Weights and symmetry may be off by as much as a few typed digits explain.
@@ -195,3 +201,130 @@ def _laid_out(value: Any, indent: str = "") -> str:
     ):
         return "[\n" + ",\n".join(inner + _laid_out(v, inner) for v in value) + f"\n{indent}]"
     return json.dumps(value, allow_nan=False)
+
+
+# The "fit" entry: the typed record, under its stored names.
+
+
+class _Stored(NamedTuple):
+    """How one value of the record is stored. `read` raises if the file holds something else."""
+
+    attribute: str
+    read: Callable[[Any], Any]
+    write: Callable[[Any], Any] = lambda value: value
+
+
+def _of_type(*kinds: type) -> Callable[[Any], Any]:
+    def read(value: Any) -> Any:
+        if type(value) not in kinds:
+            raise TypeError(value)
+        return value
+
+    return read
+
+
+_WHOLE, _TEXT, _FLAG = _of_type(int), _of_type(str), _of_type(bool)
+_NUMBER, _FIGURE = _of_type(int, float), _of_type(int, float, NoneType)
+
+
+def _each(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda values: tuple(map(read, _of_type(list)(values)))
+
+
+def _message(value: Any) -> str:
+    return recovered(_TEXT(value))
+
+
+def _seconds(value: Any) -> dict[str, float]:
+    return {stage: _NUMBER(each) for stage, each in _of_type(dict)(value).items()}
+
+
+def _worker(value: Any) -> Any:
+    _TEXT(value["address"]), _NUMBER(value["seconds"])
+    return value
+
+
+def _entries(value: object, table: Mapping[str, _Stored]) -> dict[str, Any]:
+    return {
+        key: None if (part := getattr(value, entry.attribute)) is None else entry.write(part)
+        for key, entry in table.items()
+    }
+
+
+def _list_of(attribute: str, kind: type, table: Mapping[str, _Stored]) -> _Stored:
+    def read(item: Any) -> object:
+        if set(item) != set(table):
+            raise KeyError(item)
+        return kind(**{entry.attribute: entry.read(item[key]) for key, entry in table.items()})
+
+    return _Stored(attribute, _each(read), lambda items: [_entries(item, table) for item in items])
+
+
+# The keys of "fit", in their order in the file. They never change.
+_START = {
+    "log_likelihood": _Stored("log_likelihood", _FIGURE),
+    "failure": _Stored("failure", _TEXT),
+    "won": _Stored("won", _FLAG),
+}
+_CANDIDATE = {
+    "name": _Stored("name", _TEXT),
+    "g": _Stored("g", _WHOLE),
+    "family": _Stored("family", _TEXT),
+    "covariance": _Stored("form", FORMS.__getitem__, str),
+    "log_likelihood": _Stored("log_likelihood", _FIGURE),
+    "n_parameters": _Stored("n_parameters", _FIGURE),
+    "bic": _Stored("bic", _FIGURE),
+    "icl": _Stored("icl", _FIGURE),
+    "aic": _Stored("aic", _FIGURE),
+    "converged": _Stored("converged", _of_type(bool, NoneType)),
+    "chosen": _Stored("chosen", _FLAG),
+    "failure": _Stored("failure", _message),
+}
+_RECORD = {
+    "log_likelihood": _Stored("log_likelihood", _NUMBER),
+    "log_likelihood_error": _Stored("log_likelihood_error", _NUMBER),
+    "n_rows": _Stored("n_rows", _NUMBER),
+    "total_weight": _Stored("total_weight", _NUMBER),
+    "n_parameters": _Stored("n_parameters", _NUMBER),
+    "aic": _Stored("aic", _NUMBER),
+    "bic": _Stored("bic", _NUMBER),
+    "icl": _Stored("icl", _NUMBER),
+    "covariance": _Stored("form", FORMS.__getitem__, str),
+    "fixed": _Stored("fixed", _each(Parameter)),
+    "converged": _Stored("converged", _FLAG),
+    "stop_reason": _Stored("stop_reason", StopReason),
+    "iterations": _Stored("iterations", _WHOLE),
+    "e_steps": _Stored("e_steps", _WHOLE),
+    "trace": _Stored("trace", _each(_NUMBER)),
+    "trace_error": _Stored("trace_error", _NUMBER),
+    "race": _list_of("race", StartRecord, _START),
+    "seconds": _Stored("seconds", _seconds, dict),
+    "workers": _Stored("workers", _each(_worker)),
+    "warnings": _Stored("warnings", _each(_message)),
+    "criterion": _Stored("criterion", Criterion),
+    "candidates": _list_of("candidates", CandidateRecord, _CANDIDATE),
+}
+
+
+def candidate_entries(candidate: CandidateRecord) -> dict[str, Any]:
+    """As model.json, candidates.csv and the estimator name them."""
+    return _entries(candidate, _CANDIDATE)
+
+
+def record_entries(record: Record) -> dict[str, Any]:
+    # An interrupted fit has no ICL, and says so.
+    nulls = set() if record.stop_reason is not StopReason.INTERRUPTED else {"icl"}
+    known = _entries(record, _RECORD)
+    wanted = nulls | record.unread.keys()
+    return {k: v for k, v in known.items() if v is not None or k in wanted} | dict(record.unread)
+
+
+def record_from(entries: Mapping[str, Any]) -> Record:
+    """Nothing is refused or lost: an entry that is not understood is only not used."""
+    values, unread = {}, {}
+    for key, value in entries.items():
+        try:
+            values[_RECORD[key].attribute] = _RECORD[key].read(value)
+        except (KeyError, TypeError, ValueError):
+            unread[key] = value
+    return Record(**values, unread=unread)

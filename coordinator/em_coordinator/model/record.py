@@ -106,7 +106,7 @@ class Record:
     def among(self, search: SearchResult) -> "Record":
         """With the other candidates, if there were any."""
 
-        def listed(index: int, each: Candidate) -> CandidateRecord:
+        def record_of(index: int, each: Candidate) -> CandidateRecord:
             identity = each.name, each.g, each.family.name, each.form, index == search.chosen
             return CandidateRecord(
                 *identity, each.failure, **_figures(each.fit) if each.fit else {}
@@ -114,7 +114,7 @@ class Record:
 
         if len(search.candidates) == 1:
             return self
-        candidates = tuple(listed(*pair) for pair in enumerate(search.candidates))
+        candidates = tuple(record_of(*pair) for pair in enumerate(search.candidates))
         return replace(self, criterion=search.criterion, candidates=candidates)
 
     def worded(self, wording: Callable[[str], str]) -> "Record":

@@ -175,14 +175,14 @@ def check_values(rows: Array, missing: Missing, first_row: int | None = 0) -> No
         refuse(np.isnan(rows), "NaN", "Set missing='use'.")
 
 
-class _Column(NamedTuple):
+class _ClassVector(NamedTuple):
     values: list[Any]  # distinct
     indices: Integers  # (n,) into them
 
 
 class _Usable(NamedTuple):
     block: Block
-    classes: list[_Column]
+    classes: list[_ClassVector]
 
 
 def _usable(missing: Missing, first_row: int, rows: Array, weights: Any, *classes: Any) -> _Usable:
@@ -194,7 +194,7 @@ def _usable(missing: Missing, first_row: int, rows: Array, weights: Any, *classe
         if dropped.any():
             kept = np.flatnonzero(~dropped)
             block, vectors = block.take(kept), [each[kept] for each in vectors]
-    return _Usable(block, [*map(_column, vectors)])
+    return _Usable(block, [*map(_class_vector, vectors)])
 
 
 def _as_array(values: Any) -> NDArray[Any]:
@@ -205,13 +205,13 @@ def _as_array(values: Any) -> NDArray[Any]:
     )
 
 
-def _column(vector: NDArray[Any]) -> _Column:
+def _class_vector(vector: NDArray[Any]) -> _ClassVector:
     if vector.dtype != object:
         values, indices = np.unique(vector, return_inverse=True)
-        return _Column(values.tolist(), indices)
+        return _ClassVector(values.tolist(), indices)
     seen: dict[Any, int] = {}
     places = [seen.setdefault(None if _is_unknown(v) else v, len(seen)) for v in vector.tolist()]
-    return _Column(list(seen), np.array(places, np.int64))
+    return _ClassVector(list(seen), np.array(places, np.int64))
 
 
 def _summary(part: _Usable) -> tuple[Any, ...]:

@@ -1,18 +1,65 @@
-"""A data set from its rows, with the notes on all that was read."""
+"""From collected runs of rows to a Dataset, with the notes on all that was read.
 
+The columns can be judged only once all the runs have been seen, but the first run nearly always
+judges them rightly. So each run is surveyed and cleaned in one go, and the data is read again only
+if the whole survey overturns that guess.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
 from itertools import compress
 
+import numpy as np
+
 from em_coordinator.data.dataset import Dataset, Marker, preview_of
-from em_coordinator.data.excerpt import LocalOrigin, RemoteOrigin
+from em_coordinator.data.excerpt import Excerpt, LocalOrigin, RemoteOrigin
 from em_coordinator.data.rows import Rows
 from em_coordinator.reading.classes import near_duplicates
-from em_coordinator.reading.cleaning import Account
+from em_coordinator.reading.cleaning import Account, clean
+from em_coordinator.reading.collecting import Collected
 from em_coordinator.reading.markers import notes_on
-from em_coordinator.reading.measurements import looks_like_classes
 from em_coordinator.reading.reader import Reader
-from em_coordinator.reading.survey import Survey
+from em_coordinator.reading.survey import Survey, looks_like_classes
 from em_shared.errors import InputError
 from em_shared.messages import counted, listed, quoted
+
+
+@dataclass(frozen=True)
+class RunResult:
+    survey: Survey
+    # An error is held back: the survey may rule out its column, or find its true cause.
+    outcome: Account | InputError
+
+
+def survey_and_clean(
+    collected: Collected, columns: Sequence[str], reader: Reader
+) -> tuple[Excerpt | None, RunResult]:
+    survey = Survey.of(collected)
+    try:
+        with np.errstate(all="ignore"):  # the survey refuses infinite cells, later
+            excerpt, account = clean(collected, columns, reader)
+    except InputError as error:
+        return None, RunResult(survey, error.with_traceback(None))
+    return excerpt, RunResult(survey, account)
+
+
+def read_until_settled(
+    first: Survey, read: Callable[[list[str]], list[RunResult]]
+) -> tuple[Survey, list[Account]]:
+    """The whole survey, and each run's account. The last call of `read` had the right columns."""
+    guess = first.likely_columns() or first.choice.candidates
+    results = read(guess)
+    survey = reduce(operator.add, (result.survey for result in results))
+    if (columns := survey.columns()) != guess:
+        results = read(columns)
+    accounts = []
+    for result in results:
+        if isinstance(result.outcome, InputError):
+            raise result.outcome
+        accounts.append(result.outcome)
+    return survey, accounts
 
 
 def assemble(
@@ -24,18 +71,18 @@ def assemble(
     partition: Rows | None,
     origin: LocalOrigin | RemoteOrigin,
 ) -> Dataset:
-    selection, columns, left_out = survey.selection, survey.columns(), survey.left_out()
+    choice, columns, left_out = survey.choice, survey.columns(), survey.left_out()
     notes = _notes_on_rows(account, columns)
     names = reader.options.columns if reader.for_model else tuple(columns)
     markers = {}
     for own, column in zip(names, columns, strict=True):
-        (sought, marker), seen = selection.sought_as(column), survey.findings[column].sightings
+        (sought, marker), seen = choice.sought_as(column), survey.findings[column].sightings
         in_model = {(sought, marker.name): "the model"} if marker.name else {}
         notes += notes_on(sought, marker, in_model | seen | in_model)
         found = Marker(next((text for _, text in seen if text), ""), marker.chosen_as)
         if found != Marker():
             markers[own] = found
-    cells = None if selection.named else preview_of(rows).rows
+    cells = None if choice.named else preview_of(rows).rows
     if cells is not None and (coded := [*compress(columns, map(looks_like_classes, cells.T))]):
         notes.append(
             f"Only a few whole numbers occur in {listed(coded)}. If such a column is a class and "
@@ -44,10 +91,9 @@ def assemble(
     for role, classes in account.classes.items():
         if not classes:
             raise InputError(
-                f"Column {quoted(selection.roles[role])} is empty. "
-                f"Choose another column for --{role}."
+                f"Column {quoted(choice.roles[role])} is empty. Choose another column for --{role}."
             )
-        notes += near_duplicates(selection.roles[role], classes)
+        notes += near_duplicates(choice.roles[role], classes)
     return Dataset(
         columns=names,
         rows=rows,
@@ -57,12 +103,12 @@ def assemble(
         name=name,
         left_out=tuple(
             (column.name, left_out[column.name])
-            for column in selection.columns
+            for column in choice.columns
             # A separator at the end of each line makes a column that nobody sees.
             if column.name in left_out and not (column.unnamed and left_out[column.name] == "empty")
         ),
         notes=tuple(dict.fromkeys([*account.notes, *notes])),
-        preprocessing=reader.steps.to_json(),
+        preprocessing=reader.preprocessing.to_json(),
         markers=markers,
     )
 

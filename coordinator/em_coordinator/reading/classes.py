@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from em_coordinator.reading.names import folded, tidy
-from em_coordinator.reading.text.numbers import NO_CLASS
+from em_coordinator.reading.numbers import NO_CLASS
 from em_shared.arrays import Integers
 from em_shared.block import UNKNOWN_LABEL
 from em_shared.messages import listed, quoted

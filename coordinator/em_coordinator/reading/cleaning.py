@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from em_coordinator.data.dataset import Missing
 from em_coordinator.data.excerpt import Excerpt
 from em_coordinator.reading.classes import classes_of, united
-from em_coordinator.reading.collecting import Collection
-from em_coordinator.reading.cytometry.steps import Transform
+from em_coordinator.reading.collecting import Collected
+from em_coordinator.reading.options import Transform
 from em_coordinator.reading.reader import Reader
 from em_coordinator.reading.table import row_runs
 from em_shared.arrays import Array, Flags, Integers
@@ -45,17 +45,15 @@ class Account:
         )
 
 
-def clean(
-    collection: Collection, columns: Sequence[str], reader: Reader
-) -> tuple[Excerpt, Account]:
+def clean(collected: Collected, columns: Sequence[str], reader: Reader) -> tuple[Excerpt, Account]:
     """It empties the collection. Rows and classes are numbered within the excerpt."""
-    selection, n = collection.selection, collection.n_rows
-    weights = _weights(collection)
-    rows = _stacked(collection, columns)
-    holes, holed = _holes(collection, columns, rows, reader.options.missing)
+    choice, n = collected.choice, collected.n_rows
+    weights = _weights(collected)
+    rows = _stacked(collected, columns)
+    holes, holed = _holes(collected, columns, rows, reader.options.missing)
     margin = np.zeros(n, bool)
     for column in columns:
-        for rows_at_limit in collection.margins[column]:
+        for rows_at_limit in collected.margins[column]:
             margin[rows_at_limit] = True
     used, dropped = np.ones(n, bool), []
     drops_holes = reader.options.missing == Missing.DROP
@@ -66,16 +64,16 @@ def clean(
     if positions is not None:
         rows = _compacted(rows, positions)
         weights = None if weights is None else weights[positions]
-    if reader.steps.transform is not None:
-        _transform(rows, reader.steps.transform, collection, columns, positions)
+    if reader.preprocessing.transform is not None:
+        _transform(rows, reader.preprocessing.transform, collected, columns, positions)
 
     classes = {}
-    for role, column in selection.roles.items():
+    for role, column in choice.roles.items():
         if role != "weights":
-            texts = collection.text(column)
+            texts = collected.text(column)
             classes[role] = classes_of(texts if positions is None else texts.filter(used))
     codes = {role: each.codes for role, each in classes.items()}
-    kept = {column: collection.text(column) for column in selection.kept}
+    kept = {column: collected.text(column) for column in choice.kept}
     excerpt = Excerpt(rows, 0, weights, codes.get("labels"), range(n), positions, codes, kept)
     return excerpt, Account(
         n,
@@ -83,41 +81,41 @@ def clean(
         int(holes[used].sum()),
         frozenset(column for column, has in zip(columns, holed, strict=True) if has),
         {role: each.names for role, each in classes.items()},
-        tuple(dict.fromkeys(collection.notes)),
+        tuple(dict.fromkeys(collected.notes)),
     )
 
 
-def _weights(collection: Collection) -> Array | None:
-    if (column := collection.selection.roles.get("weights")) is None:
+def _weights(collected: Collected) -> Array | None:
+    if (column := collected.choice.roles.get("weights")) is None:
         return None
-    weights = np.concatenate([np.empty(0), *collection.numbers[column].pieces])
+    weights = np.concatenate([np.empty(0), *collected.numbers[column].arrays])
     if not (valid := weights >= 0).all():
         row = int(valid.argmin())
         what = "missing" if np.isnan(weights[row]) else f"negative ({weights[row]:g})"
         raise InputError(
-            f"In {collection.cell(row, column)}, the weight is {what}. "
+            f"In {collected.cell(row, column)}, the weight is {what}. "
             "Give each row a weight of 0 or more."
         )
     return weights
 
 
-def _stacked(collection: Collection, columns: Sequence[str]) -> Array:
-    """The rows. Each piece is released once it is copied, so the two hardly overlap."""
-    for unused in collection.numbers.keys() - set(columns):
-        collection.numbers[unused].pieces.clear()
-    rows = np.empty((collection.n_rows, len(columns)))
+def _stacked(collected: Collected, columns: Sequence[str]) -> Array:
+    """The rows. Each column's array is released once it is copied, so the two hardly overlap."""
+    for unused in collected.numbers.keys() - set(columns):
+        collected.numbers[unused].arrays.clear()
+    rows = np.empty((collected.n_rows, len(columns)))
     stop = len(rows)
     while stop:
-        pieces = [collection.numbers[column].pieces.pop() for column in columns]
-        start = stop - len(pieces[0])
-        np.stack(pieces, axis=1, out=rows[start:stop])
+        arrays = [collected.numbers[column].arrays.pop() for column in columns]
+        start = stop - len(arrays[0])
+        np.stack(arrays, axis=1, out=rows[start:stop])
         stop = start
         pa.default_memory_pool().release_unused()
     return rows
 
 
 def _holes(
-    collection: Collection, columns: Sequence[str], rows: Array, missing: Missing
+    collected: Collected, columns: Sequence[str], rows: Array, missing: Missing
 ) -> tuple[NDArray[np.int16], Flags]:
     """(n,) how many each row has, and (p,) whether each column has any."""
     n, p = rows.shape
@@ -129,7 +127,7 @@ def _holes(
     if missing == Missing.ERROR and holes.any():
         row = int((holes > 0).argmax())
         raise InputError(
-            f"In {collection.cell(row, columns[int(np.isnan(rows[row]).argmax())])}, the value is "
+            f"In {collected.cell(row, columns[int(np.isnan(rows[row]).argmax())])}, the value is "
             "missing. Fill it in, or give --missing use or --missing drop."
         )
     return holes, holed
@@ -145,7 +143,7 @@ def _compacted(rows: Array, positions: Integers) -> Array:
 def _transform(
     rows: Array,
     transform: Transform,
-    collection: Collection,
+    collected: Collected,
     columns: Sequence[str],
     positions: Integers | None,
 ) -> None:
@@ -155,7 +153,7 @@ def _transform(
             i, j = np.argwhere(outside)[0].tolist()
             row = run[i] if positions is None else int(positions[run[i]])
             raise InputError(
-                f"In {collection.cell(row, columns[j])}, {values[i, j]:g} has no logarithm. "
+                f"In {collected.cell(row, columns[j])}, {values[i, j]:g} has no logarithm. "
                 "Fit with --transform arcsinh or logicle, which take any value."
             )
         values[:] = transform(values)

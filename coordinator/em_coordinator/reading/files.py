@@ -1,21 +1,30 @@
-"""From the names that a user gives to files that can be read more than once."""
+"""From the names that a user gives to files, each a seekable stream of uncompressed bytes."""
 
+import bz2
+import gzip
+import lzma
 import re
 import shutil
 import sys
 import tempfile
+import zlib
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import IO, Any
 from urllib.parse import unquote
 
 from em_coordinator.reading.names import nearest
-from em_coordinator.reading.source import File, explained
 from em_shared.errors import InputError
 from em_shared.messages import listed
 
+_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d1AY&SY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 STANDARD_INPUT = "-"
 PARQUET_SUFFIXES = ".parquet", ".parq", ".pq"
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
@@ -30,6 +39,66 @@ _LOGGED = {
     ),
     "a Hudi": (".hoodie", None, 'spark.read.format("hudi").load(...)'),
 }
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path  # absolute, as another process may read it
+    label: str  # how messages name it
+    size: int  # bytes on disk
+    keys: tuple[tuple[str, str], ...] = ()  # from folders named key=value
+    may_be_empty: bool = False
+    notes: tuple[str, ...] = ()  # on how it was found
+
+
+@dataclass(frozen=True)
+class Source:
+    label: str  # how messages name it
+    stream: IO[bytes]
+    stored: IO[bytes]  # the bytes before decompression
+    size: int  # of `stored`
+    name: str = ""  # of the file
+
+    def head(self, size: int) -> bytes:
+        return self.read_at(0, size)
+
+    def read_at(self, start: int, size: int) -> bytes:
+        self.stream.seek(start)
+        return self.stream.read(size)
+
+    def share_read(self) -> float:
+        return self.stored.tell() / self.size
+
+
+@contextmanager
+def open_source(file: File) -> Iterator[Source]:
+    with read_errors(file.label), ExitStack() as stack:
+        stored: IO[bytes] = stack.enter_context(file.path.open("rb"))
+        magic, stream = stored.read(16), stored
+        stored.seek(0)
+        for pattern, decompressed in _COMPRESSIONS.items():
+            if re.match(pattern, magic):
+                stream = stack.enter_context(decompressed(stored))
+        yield Source(file.label, stream, stored, file.size, file.path.name)
+
+
+@contextmanager
+def read_errors(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        if reason := getattr(error, "strerror", None):
+            raise InputError(
+                f"Cannot read {label}: {reason}. Check the path, its permissions and the disk."
+            ) from error
+        raise damaged(label, error) from error
+
+
+def damaged(label: str, cause: Exception | str) -> InputError:
+    return InputError(
+        f"Cannot read {label}: it is truncated or damaged ({str(cause)[:200]!r}). "
+        "Copy or export it again."
+    )
 
 
 def stem_of(path: str | Path) -> str:
@@ -56,7 +125,7 @@ def files_of(paths: Sequence[str | Path]) -> Iterator[list[File]]:
 def _files(name: str | Path, stack: ExitStack) -> list[File]:
     path, piped = Path(name), str(name) == STANDARD_INPUT
     label = "standard input" if piped else repr(str(name))
-    with explained(label):
+    with read_errors(label):
         if not piped and path.is_dir():
             return _parquet_files(path)
         if not piped and not path.exists():

@@ -14,13 +14,17 @@ from em_coordinator.data.dask.rows import DaskRows
 from em_coordinator.data.dask.scheduler import Scheduler, task
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.excerpt import Excerpt, RemoteOrigin
-from em_coordinator.reading.assembly import assemble
+from em_coordinator.reading.assembly import (
+    RunResult,
+    assemble,
+    read_until_settled,
+    survey_and_clean,
+)
 from em_coordinator.reading.classes import recoding
 from em_coordinator.reading.collecting import Span, collect, first_run
+from em_coordinator.reading.column_choice import ColumnChoice
+from em_coordinator.reading.files import File
 from em_coordinator.reading.reader import Reader
-from em_coordinator.reading.runs import Report, prepare, settle
-from em_coordinator.reading.selection import Selection
-from em_coordinator.reading.source import File
 from em_coordinator.reading.survey import Survey
 from em_shared.errors import InputError
 
@@ -40,12 +44,12 @@ def read_on_workers(
     shares = _shares(files, max(1, min(count, math.floor(size / _LEAST_PARTITION_BYTES))))
     parts: list[Delayed] = []
 
-    def read(columns: list[str]) -> list[Report]:
-        work = partial(_read, reader, first.selection, columns)
+    def read(columns: list[str]) -> list[RunResult]:
+        work = partial(_read, reader, first.choice, columns)
         parts[:] = scheduler.persist([task("read", partial(work, s)) for s in shares], evenly=True)
         return scheduler.compute([task("report", operator.itemgetter(1), part) for part in parts])
 
-    survey, accounts = settle(first, read)
+    survey, accounts = read_until_settled(first, read)
     whole = reduce(operator.add, accounts)
     placed, first_row, first_source = [], 0, 0
     for part, account in zip(parts, accounts, strict=True):
@@ -76,17 +80,17 @@ def _shares(files: Sequence[File], count: int) -> list[list[Span]]:
 def _probe(reader: Reader, files: Sequence[File]) -> tuple[Survey, float]:
     """A survey of the first rows, and an estimate of all the rows' bytes in memory."""
     _check_visible(files[0])
-    collection, size = first_run(reader, [*map(Span, files)])
-    return Survey.of(collection), size
+    collected, size = first_run(reader, [*map(Span, files)])
+    return Survey.of(collected), size
 
 
 def _read(
-    reader: Reader, selection: Selection, columns: list[str], spans: Sequence[Span]
-) -> tuple[Excerpt | None, Report]:
+    reader: Reader, choice: ColumnChoice, columns: list[str], spans: Sequence[Span]
+) -> tuple[Excerpt | None, RunResult]:
     for span in spans:
         _check_visible(span.file)
-    (collection,) = collect(reader, spans, selection)
-    return prepare(collection, columns, reader)
+    (collected,) = collect(reader, spans, choice)
+    return survey_and_clean(collected, columns, reader)
 
 
 def _check_visible(file: File) -> None:
@@ -97,7 +101,9 @@ def _check_visible(file: File) -> None:
         )
 
 
-def _placed(first_row: int, first_source: int, codes: Any, part: tuple[Excerpt, Report]) -> Excerpt:
+def _placed(
+    first_row: int, first_source: int, codes: Any, part: tuple[Excerpt, RunResult]
+) -> Excerpt:
     return part[0].placed(first_row, first_source, codes)
 
 

@@ -1,5 +1,9 @@
-"""Open a file as the table that the options ask for."""
+"""Open a file as the table that the options ask for.
 
+Its first bytes choose the format. Names mislead: old FCS files end in .B08 or .001.
+"""
+
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,37 +12,45 @@ import pyarrow as pa
 
 from em_coordinator.data.dataset import Markers
 from em_coordinator.reading.cytometry.columns import with_channels
-from em_coordinator.reading.cytometry.steps import Steps
-from em_coordinator.reading.formats.detect import open_table
-from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.source import File, Source
-from em_coordinator.reading.table import Batch, Column, Piece, Table, Wanted
+from em_coordinator.reading.files import File, Source
+from em_coordinator.reading.formats.foreign import refuse_foreign
+from em_coordinator.reading.options import Preprocessing, ReadOptions
+from em_coordinator.reading.table import CellBatch, Column, FileTable, PendingBatch, Wanted
 from em_shared.errors import InputError
 from em_shared.messages import listed
+
+_FCS, _NPY = rb"FCS\d\.\d ", b"\x93NUMPY"
+_PARQUET = rb"PAR1[\x00-\x08\x0e-\x1f]"  # a CSV file may begin with a column PAR1
 
 
 @dataclass(frozen=True)
 class Reader:
     options: ReadOptions
-    steps: Steps
-    for_model: bool  # `options` names a model's columns, and `steps` are that model's
+    preprocessing: Preprocessing
+    for_model: bool  # `options` names a model's columns, and `preprocessing` are that model's
     markers: Markers  # that model's
 
     @staticmethod
-    def of(options: ReadOptions, stored: Steps | None, markers: Markers) -> "Reader":
-        steps = stored or Steps.of(options)
+    def of(options: ReadOptions, stored: Preprocessing | None, markers: Markers) -> "Reader":
+        preprocessing = stored or Preprocessing.of(options)
         # One file's data sets may be the wells of a plate, so the user overrules the model.
-        steps = replace(steps, data_set=int(options.data_set or steps.data_set))
-        options = replace(options, compensate=steps.compensate, drop_margins=steps.drop_margins)
-        return Reader(options, steps, stored is not None, markers)
+        preprocessing = replace(
+            preprocessing, data_set=int(options.data_set or preprocessing.data_set)
+        )
+        options = replace(
+            options, compensate=preprocessing.compensate, drop_margins=preprocessing.drop_margins
+        )
+        return Reader(options, preprocessing, stored is not None, markers)
 
-    def table(self, file: File, source: Source) -> Table:
-        table = open_table(source, replace(self.options, data_set=self.steps.data_set))
+    def table(self, file: File, source: Source) -> FileTable:
+        table = open_table(source, replace(self.options, data_set=self.preprocessing.data_set))
         if (self.options.data_set or 1) > 1 and not table.from_cytometer:
             raise InputError(
                 f"{source.label} is not an FCS file, so it has no data sets. Omit --data-set."
             )
-        if (self.steps.compensate or self.steps.drop_margins) and not table.from_cytometer:
+        if (
+            self.preprocessing.compensate or self.preprocessing.drop_margins
+        ) and not table.from_cytometer:
             raise InputError(
                 f"{source.label} is not an FCS file, so it lacks the spillover matrix and "
                 "detector ranges that --compensate and --drop-margins need. Give the FCS "
@@ -50,7 +62,7 @@ class Reader:
         return _with_keys(table, file.keys) if file.keys else table
 
 
-def _named_by_position(table: Table, names: Sequence[str]) -> Table:
+def _named_by_position(table: FileTable, names: Sequence[str]) -> FileTable:
     """Give a model's names to a file that has none, if it has just as many numeric columns."""
     numeric = [j for j, column in enumerate(table.columns) if column.aside is None]
     if (
@@ -66,24 +78,52 @@ def _named_by_position(table: Table, names: Sequence[str]) -> Table:
     return replace(table, columns=columns, notes=[*table.notes, note])
 
 
-def _with_keys(table: Table, keys: Sequence[tuple[str, str]]) -> Table:
+def _with_keys(table: FileTable, keys: Sequence[tuple[str, str]]) -> FileTable:
     """Add the columns that a partitioned folder keeps in its names, as in `site=north`."""
     width, present = len(table.columns), {column.name for column in table.columns}
     added = dict(enumerate((pair for pair in keys if pair[0] not in present), width))
 
-    def filled(piece: Piece, wanted: Wanted) -> Batch:
-        batch = piece.load()
-        cells = {j: pa.repeat(value, len(batch.places)) for j, (_, value) in added.items()}
+    def filled(pending: PendingBatch, wanted: Wanted) -> CellBatch:
+        batch = pending.load()
+        cells = {j: pa.repeat(value, len(batch.row_numbers)) for j, (_, value) in added.items()}
         return replace(
             batch,
             numbers={**batch.numbers, **{j: cells[j] for j in wanted.numbers if j in added}},
             texts={**batch.texts, **{j: cells[j] for j in wanted.texts if j in added}},
         )
 
-    def pieces(wanted: Wanted) -> Iterator[Piece]:
+    def batches(wanted: Wanted) -> Iterator[PendingBatch]:
         numbers, texts = ([j for j in js if j < width] for js in (wanted.numbers, wanted.texts))
-        for piece in table.pieces(replace(wanted, numbers=numbers, texts=texts)):
-            yield replace(piece, load=partial(filled, piece, wanted))
+        for pending in table.batches(replace(wanted, numbers=numbers, texts=texts)):
+            yield replace(pending, load=partial(filled, pending, wanted))
 
     columns = [Column(name, aside="a key of the folder") for name, _ in added.values()]
-    return replace(table, columns=[*table.columns, *columns], pieces=pieces)
+    return replace(table, columns=[*table.columns, *columns], batches=batches)
+
+
+def open_table(source: Source, options: ReadOptions) -> FileTable:
+    """Each reader is imported on demand, as its library takes time to load."""
+    magic = source.head(16)
+    if not re.match(b"|".join((_FCS, _PARQUET, _NPY)), magic):
+        refuse_foreign(source)
+    if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        from em_coordinator.reading.formats.workbook import open_workbook
+
+        return open_workbook(source, options)
+    if options.sheet is not None:
+        raise InputError(f"{source.label} is not a workbook, so it has no sheets. Omit --sheet.")
+    if re.match(_FCS, magic):
+        from em_coordinator.reading.formats.fcs import open_fcs
+
+        return open_fcs(source, options)
+    if re.match(_PARQUET, magic):
+        from em_coordinator.reading.formats.parquet import open_parquet
+
+        return open_parquet(source, options)
+    if magic.startswith(_NPY):
+        from em_coordinator.reading.formats.npy import open_npy
+
+        return open_npy(source)
+    from em_coordinator.reading.formats.delimited import open_delimited
+
+    return open_delimited(source, options)

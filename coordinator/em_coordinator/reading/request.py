@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from em_coordinator.data.dataset import Dataset, Markers
-from em_coordinator.reading.cytometry.steps import Steps
 from em_coordinator.reading.files import files_of, stem_of
 from em_coordinator.reading.limits import TooLargeError
-from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.scratch import scratch_folder
+from em_coordinator.reading.options import Preprocessing, ReadOptions
 
 if TYPE_CHECKING:
     from em_coordinator.reading.reader import Reader
@@ -26,7 +24,7 @@ class Request:
 
     paths: Sequence[str | Path]
     options: ReadOptions
-    stored: Steps | None = None  # those of the model whose columns `options` names
+    stored: Preprocessing | None = None  # those of the model whose columns `options` names
     markers: Markers = field(default_factory=dict)  # that model's
 
     def for_model(
@@ -37,7 +35,7 @@ class Request:
     ) -> "Request":
         """A model's columns, in its order and after its steps, whatever the options say of them."""
         chosen = replace(self.options, columns=tuple(columns), exclude=())
-        return Request(self.paths, chosen, Steps.from_json(preprocessing), markers or {})
+        return Request(self.paths, chosen, Preprocessing.from_json(preprocessing), markers or {})
 
     @property
     def name(self) -> str:
@@ -61,16 +59,16 @@ def open_dataset(
 ) -> Iterator[Dataset]:
     """The rows are in memory if they fit in so much. If not, they are on disk until the block
     ends, or without `spill` it raises TooLargeError."""
-    from em_coordinator.reading.loading import load
+    from em_coordinator.reading.in_memory import read_into_memory
 
     reader, dataset = request.reader(), None
     with ExitStack() as stack:
         files = stack.enter_context(files_of(request.paths))
         with suppress(*[TooLargeError] * spill):
-            dataset = load(request.name, files, reader, progress, memory_bytes)
+            dataset = read_into_memory(request.name, files, reader, progress, memory_bytes)
         if dataset is None:
-            from em_coordinator.reading.spooling import spool
+            from em_coordinator.reading.on_disk import read_onto_disk, scratch_folder
 
             folder = stack.enter_context(scratch_folder())
-            dataset = spool(request.name, files, reader, progress, folder, memory_bytes)
+            dataset = read_onto_disk(request.name, files, reader, progress, folder, memory_bytes)
         yield dataset

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from em_coordinator.reading.text.numbers import Notation
+from em_coordinator.reading.numbers import Notation
 from em_shared.arrays import Array, Flags
 
 CELLS_IN_A_BATCH = 1 << 20
@@ -36,10 +36,10 @@ class Wanted:
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class CellBatch:
     """m consecutive data rows. The mappings are by the position of the column."""
 
-    places: Sequence[int]  # (m,) the line, row or event that a user would look for, from 1
+    row_numbers: Sequence[int]  # (m,) the line, row or event that a user would look for, from 1
     numbers: Mapping[int, Array | pa.Array]  # floats with NaN for holes, or text to be parsed
     texts: Mapping[int, pa.Array]
     margins: Mapping[int, Flags] = field(default_factory=dict)  # cells at a detector's limit
@@ -47,18 +47,18 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Piece:
+class PendingBatch:
     """A part of the file whose costly decoding is left to any thread."""
 
-    load: Callable[[], Batch]
-    share_read: float  # of the whole file, up to the end of this piece
+    load: Callable[[], CellBatch]
+    share_read: float  # of the whole file, up to the end of this batch
 
 
 @dataclass(frozen=True)
-class Table:
+class FileTable:
     columns: Sequence[Column]
-    pieces: Callable[[Wanted], Iterator[Piece]]
-    place: str = "row"  # the word for `Batch.places`
+    batches: Callable[[Wanted], Iterator[PendingBatch]]
+    row_word: str = "row"  # the word for `CellBatch.row_numbers`
     notes: Sequence[str] = ()
     from_cytometer: bool = False
     n_rows: int | None = None  # known to a table that can begin at any row, and to no other

@@ -46,7 +46,7 @@ class Dots:
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class Curve:
     x: Array
     y: Array
     colour: str
@@ -75,7 +75,7 @@ class Badge:
     text: str
 
 
-Mark = Dots | Line | Area | Badge
+Mark = Dots | Curve | Area | Badge
 
 
 @dataclass(frozen=True)

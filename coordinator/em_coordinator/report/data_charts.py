@@ -12,15 +12,15 @@ from em_coordinator.report.chart import (
     Axis,
     Badge,
     Chart,
+    Curve,
     Dots,
-    Line,
     Mark,
     colour_of,
     is_square,
     shortened,
 )
 from em_coordinator.report.densities import contours, log_joint
-from em_coordinator.report.scene import Scene
+from em_coordinator.report.view import ModelView
 from em_shared.arrays import Array
 from em_shared.block import Block
 
@@ -31,29 +31,29 @@ _CURVE_POINTS = 512
 _KOLMOGOROV_95 = 1.358  # the band is this over √n
 
 
-def pair_chart(scene: Scene, across: int, up: int) -> Chart:
+def pair_chart(view: ModelView, across: int, up: int) -> Chart:
     """Two columns, coloured by cluster, with each component's contours."""
-    law = scene.model.mixture.marginal(np.array([across, up]))
-    rows = scene.shown.rows[:, [across, up]]
+    law = view.model.mixture.marginal(np.array([across, up]))
+    rows = view.shown.rows[:, [across, up]]
     crowding = min(max(math.log10(len(rows)) - 2.2, 0) / 1.5, 1)
     size, opacity = 4.2 - 2.2 * crowding, 0.75 - 0.3 * crowding
     dots: list[Mark] = []
     lines: list[Mark] = []
     badges: list[Badge] = []
-    x_axis, y_axis = scene.axes[across], scene.axes[up]
+    x_axis, y_axis = view.axes[across], view.axes[up]
     spans = np.array([x_axis.high - x_axis.low, y_axis.high - y_axis.low])
     for k in range(law.g):
-        colour, (x, y) = colour_of(k), rows[scene.clusters == k].T
-        label = f"Cluster {shortened(scene.cluster_name(k))}"
+        colour, (x, y) = colour_of(k), rows[view.clusters == k].T
+        label = f"Cluster {shortened(view.cluster_name(k))}"
         dots.append(Dots(x, y, colour, size, opacity, is_square(k), label))
-        inner, outer = contours(scene.executor, law.select(slice(k, k + 1)))
+        inner, outer = contours(view.executor, law.select(slice(k, k + 1)))
         for curve, width in (outer, 1.0), (inner, 1.8):
             # A white edge keeps a line visible among dots of its own colour.
-            lines.append(Line(curve[:, 0], curve[:, 1], "#ffffff", width + 1.6 * crowding))
-            lines.append(Line(curve[:, 0], curve[:, 1], colour, width))
+            lines.append(Curve(curve[:, 0], curve[:, 1], "#ffffff", width + 1.6 * crowding))
+            lines.append(Curve(curve[:, 0], curve[:, 1], colour, width))
         place = _free_place(np.vstack([inner.mean(axis=0), inner, outer]), badges, spans)
-        badges.append(Badge(place[0], place[1], colour, str(k + scene.first_cluster)))
-    names = scene.model.column_labels
+        badges.append(Badge(place[0], place[1], colour, str(k + view.first_cluster)))
+    names = view.model.column_labels
     return Chart(
         f"{names[up]} against {names[across]}, by cluster, with the fitted contours",
         x_axis,
@@ -62,12 +62,12 @@ def pair_chart(scene: Scene, across: int, up: int) -> Chart:
     )
 
 
-def marginal_chart(scene: Scene, column: int) -> Chart:
+def marginal_chart(view: ModelView, column: int) -> Chart:
     """One column's histogram against the fitted density and each component's part of it."""
-    axis, law = scene.axes[column], scene.model.mixture.marginal(np.array([column]))
-    values = scene.counted.rows[:, column]
+    axis, law = view.axes[column], view.model.mixture.marginal(np.array([column]))
+    values = view.counted.rows[:, column]
     seen = ~np.isnan(values)
-    values, weights = values[seen], _weights(scene.counted)[seen]
+    values, weights = values[seen], _weights(view.counted)[seen]
     edges = _bin_edges(values, axis)
     heights = np.histogram(values, edges, weights=weights)[0] / np.diff(edges)
     heights /= weights.sum() or 1
@@ -76,26 +76,26 @@ def marginal_chart(scene: Scene, column: int) -> Chart:
     near = law.mu + np.sqrt(law.omega[:, 0]) * np.linspace(-3, 3, 25)
     narrow = np.sqrt(law.omega[:, 0, 0]) < 4 * (grid[1] - grid[0])
     grid = np.unique(np.clip(np.append(grid, near[narrow]), axis.low, axis.high))
-    parts = np.exp(log_joint(scene.executor, law, grid[:, None], _CURVE_POINTS))
+    parts = np.exp(log_joint(view.executor, law, grid[:, None], _CURVE_POINTS))
     marks: list[Mark] = [Area(edges.repeat(2), np.pad(heights.repeat(2), 1), PALE, "Data")]
     if law.g > 1:
         marks += [
-            Line(grid, part, colour_of(k), label=f"Cluster {shortened(scene.cluster_name(k))}")
+            Curve(grid, part, colour_of(k), label=f"Cluster {shortened(view.cluster_name(k))}")
             for k, part in enumerate(parts.T)
         ]
-    marks.append(Line(grid, parts.sum(axis=1), INK, dashed=law.g > 1, label="Fitted density"))
+    marks.append(Curve(grid, parts.sum(axis=1), INK, dashed=law.g > 1, label="Fitted density"))
     top = max(heights.max(), min(parts.sum(axis=1).max(), 2 * heights.max() or math.inf))
     return Chart(
-        f"Histogram of {scene.model.column_labels[column]} with the fitted density",
+        f"Histogram of {view.model.column_labels[column]} with the fitted density",
         axis,
         Axis("Density", 0, 1.06 * top or 1, named=()),
         marks,
     )
 
 
-def goodness_chart(scene: Scene) -> Chart:
+def goodness_chart(view: ModelView) -> Chart:
     """A P-P plot of the outlier scores, which are uniform if the model holds."""
-    expected, band = MASSES, chance_band(scene)
+    expected, band = MASSES, chance_band(view)
     outline = np.concatenate([expected + band, expected[::-1] - band])
     return Chart(
         "The share of rows inside each region of highest density, against the model's share",
@@ -103,18 +103,18 @@ def goodness_chart(scene: Scene) -> Chart:
         Axis("Share of the rows (%)", 0, 100),
         [
             Area(100 * np.append(expected, expected[::-1]), 100 * outline, PALE, "Chance (95%)"),
-            Line(100 * expected, 100 * expected, GREY, 1, dashed=True, label="Perfect fit"),
-            Line(
-                100 * expected, 100 * share_inside(scene, expected), colour_of(0), 2, label="Data"
+            Curve(100 * expected, 100 * expected, GREY, 1, dashed=True, label="Perfect fit"),
+            Curve(
+                100 * expected, 100 * share_inside(view, expected), colour_of(0), 2, label="Data"
             ),
         ],
     )
 
 
-def share_inside(scene: Scene, masses: Array) -> Array:
+def share_inside(view: ModelView, masses: Array) -> Array:
     """The share of the rows that lie in the densest region of each of these masses."""
-    weights = _weights(scene.shown)
-    return np.asarray((scene.outlier_scores <= masses[:, None]) @ weights / weights.sum())
+    weights = _weights(view.shown)
+    return np.asarray((view.outlier_scores <= masses[:, None]) @ weights / weights.sum())
 
 
 def _free_place(places: Array, badges: list[Badge], spans: Array) -> Array:
@@ -124,9 +124,9 @@ def _free_place(places: Array, badges: list[Badge], spans: Array) -> Array:
     return np.asarray(places[gaps.min(axis=1, initial=_BADGE_GAP).argmax()])
 
 
-def chance_band(scene: Scene) -> float:
+def chance_band(view: ModelView) -> float:
     """How far `share_inside` strays from a true model's masses, in 19 samples of 20."""
-    weights = _weights(scene.shown)
+    weights = _weights(view.shown)
     return float(_KOLMOGOROV_95 * math.sqrt(weights @ weights) / weights.sum())
 
 

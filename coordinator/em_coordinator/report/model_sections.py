@@ -18,8 +18,8 @@ from em_coordinator.report.record_charts import (
     trace_chart,
     workers_chart,
 )
-from em_coordinator.report.scene import Scene
 from em_coordinator.report.svg import legend, picture
+from em_coordinator.report.view import ModelView
 from em_shared.arrays import Array, diagonals
 from em_shared.distribution import means
 
@@ -34,9 +34,9 @@ _STAGES = {
 }
 
 
-def parameters(scene: Scene) -> Element:
-    mixture, columns = scene.model.mixture, scene.model.column_labels
-    heads: list[Child] = ["Cluster", *(cluster_key(scene, k) for k in range(mixture.g))]
+def parameters_section(view: ModelView) -> Element:
+    mixture, columns = view.model.mixture, view.model.column_labels
+    heads: list[Child] = ["Cluster", *(cluster_key(view, k) for k in range(mixture.g))]
     text = "The fewer the degrees of freedom ν, the heavier the tails; ∞ gives normal ones."
     sizes = [["Weight", *(number(weight, "#.3g") for weight in mixture.weights)]]
     sizes.append(["ν", *map(number, mixture.nu)])
@@ -54,7 +54,7 @@ def parameters(scene: Scene) -> Element:
             lines = _lines(columns, mixture.delta[k])
             parts.append(table(["", *directions], lines, "Skewness Δ, by direction"))
         what = f"{'Σ and Δ' if mixture.q else 'Σ'} of cluster "
-        summary = tag("summary", what, cluster_key(scene, k))
+        summary = tag("summary", what, cluster_key(view, k))
         return tag("details", summary, tag("div", *parts, class_="flow spaced"))
 
     if mixture.sigma.size + mixture.delta.size <= _MATRIX_CELLS:
@@ -75,7 +75,7 @@ def _form_for(spread: float) -> str:
     return f"z,.{max(decimals, 0)}f" if -6 <= decimals <= 8 else ".6g"
 
 
-def candidates(record: Record) -> Element | None:
+def candidates_section(record: Record) -> Element | None:
     if not record.candidates:
         return None
 
@@ -96,7 +96,7 @@ def candidates(record: Record) -> Element | None:
     )
 
 
-def search(record: Record) -> Element | None:
+def search_section(record: Record) -> Element | None:
     race = "Each start ran for a few iterations, on a sample if the data is large."
     trace = "The best start then climbed on all rows." if record.race else "From the given start."
     if (values := record.trace) and max(values) - min(values) < _FLAT_TRACE:
@@ -110,7 +110,7 @@ def search(record: Record) -> Element | None:
     return section("search", "How the fit was found", tag("div", *figures, class_="flow spaced"))
 
 
-def timing(record: Record) -> Element | None:
+def timing_section(record: Record) -> Element | None:
     if not (seconds := record.seconds):
         return None
     stages = [_STAGES.get(stage, stage) for stage in seconds]
@@ -131,7 +131,7 @@ def timing(record: Record) -> Element | None:
     return section("time", "Time", *parts)
 
 
-def reproduction(command: str) -> Element:
+def reproduction_section(command: str) -> Element:
     packages = (f"{name} {version(name)}" for name in ("multinode-em", "numpy", "numba", "scipy"))
     machine = f"Python {platform.python_version()} on {platform.system()} {platform.machine()}"
     return section(

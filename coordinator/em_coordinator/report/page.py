@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, tostring
 from em_coordinator.report import data_sections, model_sections
 from em_coordinator.report.findings import findings
 from em_coordinator.report.markup import Child, number, table, tag
-from em_coordinator.report.scene import Scene
+from em_coordinator.report.view import ModelView
 from em_coordinator.results.atomic import atomic_file
 from em_coordinator.results.counts import ClusterCounts
 from em_shared.messages import counted
@@ -18,7 +18,7 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 def write_page(
     path: Path,
-    scene: Scene,
+    view: ModelView,
     counts: ClusterCounts,
     *,
     name: str,
@@ -26,20 +26,22 @@ def write_page(
     notes: Sequence[str] = (),
     pair_columns: Sequence[int] | None = None,
 ) -> None:
-    """`counts` counts all rows, of which the scene may hold only a sample. `name` is the data's."""
-    record, n_rows = scene.model.record, int(counts.sizes.sum())
-    title = f"{counted(scene.model.mixture.g, 'cluster')} in {name}"
+    """`counts` counts all rows, of which the view may hold only a sample. `name` is the data's."""
+    record, n_rows = view.model.record, int(counts.sizes.sum())
+    title = f"{counted(view.model.mixture.g, 'cluster')} in {name}"
     sections = [
-        _lead(scene, counts, title, notes),
-        data_sections.pairs(scene, n_rows, pair_columns),
-        data_sections.marginals(scene, n_rows),
-        data_sections.goodness(scene),
-        model_sections.parameters(scene),
-        None if counts.agreement is None else data_sections.confusion(scene, counts.agreement),
-        model_sections.candidates(record),
-        model_sections.search(record),
-        model_sections.timing(record),
-        model_sections.reproduction(command),
+        _lead(view, counts, title, notes),
+        data_sections.pairs_section(view, n_rows, pair_columns),
+        data_sections.marginals_section(view, n_rows),
+        data_sections.goodness_section(view),
+        model_sections.parameters_section(view),
+        None
+        if counts.agreement is None
+        else data_sections.confusion_section(view, counts.agreement),
+        model_sections.candidates_section(record),
+        model_sections.search_section(record),
+        model_sections.timing_section(record),
+        model_sections.reproduction_section(command),
     ]
     head = tag(
         "head",
@@ -57,8 +59,8 @@ def write_page(
         staged.write_text(f"<!doctype html>\n{html}\n", encoding="utf-8", errors="replace")
 
 
-def _lead(scene: Scene, counts: ClusterCounts, title: str, notes: Sequence[str]) -> Element:
-    record, sentences = scene.model.record, findings(scene.model)
+def _lead(view: ModelView, counts: ClusterCounts, title: str, notes: Sequence[str]) -> Element:
+    record, sentences = view.model.record, findings(view.model)
     if (agreement := counts.agreement) is not None:
         known = int(agreement.table.sum())
         sentences.append(
@@ -70,10 +72,10 @@ def _lead(scene: Scene, counts: ClusterCounts, title: str, notes: Sequence[str])
         items = tag("ul", *(tag("li", each) for each in warnings))
         gloss = " (a component is a cluster)" * any("component" in each for each in warnings)
         parts.append(tag("aside", tag("b", "Before you rely on it"), gloss, items, id="warnings"))
-    keys = (data_sections.cluster_key(scene, k) for k in range(len(counts.sizes)))
+    keys = (data_sections.cluster_key(view, k) for k in range(len(counts.sizes)))
     heads: list[Child] = ["Cluster", *keys]
     sizes = ["Rows", *(f"{size:,}" for size in counts.sizes)]
-    shares = ["Share of the model", *(f"{w:.1%}" for w in scene.model.mixture.weights)]
+    shares = ["Share of the model", *(f"{w:.1%}" for w in view.model.mixture.weights)]
     parts.append(table(heads, [sizes, shares]))
     if record.log_likelihood is not None:
         error = record.log_likelihood_error or 0

@@ -13,8 +13,8 @@ from em_coordinator.report.chart import (
     Axis,
     Badge,
     Chart,
+    Curve,
     Dots,
-    Line,
     Mark,
     colour_of,
     is_square,
@@ -35,7 +35,7 @@ def candidates_chart(record: Record) -> Chart | None:
     marks: list[Mark] = []
     for i, name in enumerate(names):
         x, y = g[kinds == name], values[kinds == name]
-        marks += [Line(x, y, colour_of(i)), Dots(x, y, colour_of(i), 7, 1, is_square(i), name)]
+        marks += [Curve(x, y, colour_of(i)), Dots(x, y, colour_of(i), 7, 1, is_square(i), name)]
     marks += [Badge(g[i], values[i], INK, "✓") for i, each in enumerate(sound) if each.chosen]
     return Chart(
         f"{criterion.upper()} of each candidate against its number of clusters",
@@ -81,7 +81,7 @@ def trace_chart(record: Record) -> Chart | None:
         "The log-likelihood at each iteration",
         Axis.around("Iteration", [0, len(trace) - 1], whole=True),
         _likelihood_axis(trace.tolist()),
-        [Line(kept.astype(np.float64), trace[kept], colour_of(0), 2)],
+        [Curve(kept.astype(np.float64), trace[kept], colour_of(0), 2)],
     )
 
 

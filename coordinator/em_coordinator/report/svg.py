@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from em_coordinator.report.chart import Area, Axis, Badge, Chart, Dots, Line, Mark
+from em_coordinator.report.chart import Area, Axis, Badge, Chart, Curve, Dots, Mark
 from em_coordinator.report.markup import tag
 from em_shared.arrays import Array
 
@@ -30,7 +30,7 @@ class _Frame:
     def down(self, y: Array | float) -> Array:
         return (1 - _share(y, self.chart.y)) * self.height
 
-    def points(self, mark: Dots | Line | Area) -> list[str]:
+    def points(self, mark: Dots | Curve | Area) -> list[str]:
         fine = np.rint(_FINE * np.array([self.across(mark.x), self.down(mark.y)]).T)
         return [f"{x} {y}" for x, y in fine[~np.isnan(fine).any(axis=1)].astype(int).tolist()]
 
@@ -90,8 +90,8 @@ def swatch(colour: str, shape: str) -> Element:
     return tag("span", class_=f"swatch {shape}", style=f"color:{colour}")
 
 
-def _shape(mark: Dots | Line | Area) -> str:
-    if isinstance(mark, Line):
+def _shape(mark: Dots | Curve | Area) -> str:
+    if isinstance(mark, Curve):
         return "dashed" if mark.dashed else "line"
     return "square" if isinstance(mark, Area) or mark.square else "round"
 

@@ -36,7 +36,7 @@ class OutputFolder:
             self._new_file_beside(self.path / "probe").unlink()
         except OSError as error:
             self._clean_up()
-            raise InputError(_explained(self.path, error)) from error
+            raise InputError(_cannot_write(self.path, error)) from error
         _remove_abandoned(self.path)
         return self
 
@@ -50,7 +50,7 @@ class OutputFolder:
         self._clean_up()
         foreign = isinstance(error, EmError | BrokenPipeError)
         if writing and isinstance(error, OSError) and not foreign:
-            raise EmError(_explained(self.path, error)) from error
+            raise EmError(_cannot_write(self.path, error)) from error
 
     def stage(self, name: str) -> Path:
         """An empty temporary file, which `commit` renames to `name`."""
@@ -64,7 +64,7 @@ class OutputFolder:
             try:
                 self._staged[target] = self._new_file_beside(target)
             except OSError as error:
-                raise EmError(_explained(target, error)) from error
+                raise EmError(_cannot_write(target, error)) from error
         return self._staged[target]
 
     def commit(self) -> None:
@@ -74,7 +74,7 @@ class OutputFolder:
                 _sync(temporary, os.O_RDWR)
             self._rename_all()
         except OSError as error:
-            raise EmError(_explained(self.path, error)) from error
+            raise EmError(_cannot_write(self.path, error)) from error
         for folder in {target.parent for target in self._staged}:
             with suppress(OSError):  # Windows and some network drives cannot sync a folder
                 _sync(folder, os.O_RDONLY)
@@ -165,7 +165,7 @@ def _sync(path: Path, flags: int) -> None:
         os.close(descriptor)
 
 
-def _explained(path: Path, error: OSError) -> str:
+def _cannot_write(path: Path, error: OSError) -> str:
     remedy = "Choose another place with --out."
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         remedy = "The disk is full: free some space, or choose another place with --out."

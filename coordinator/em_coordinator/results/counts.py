@@ -1,17 +1,12 @@
 """How many rows each cluster has, and how the clusters agree with known classes."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.excerpt import Excerpt
-from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.scoring import Scored
-from em_coordinator.results.annotating import annotated
 from em_shared.arrays import Array, Integers
-from em_shared.mixture import Mixture
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +41,6 @@ class ClusterCounts:
     def of(counts: Integers, truth: tuple[str, ...] | None) -> "ClusterCounts":
         """From the total of `counts_by_class`."""
         return ClusterCounts(counts.sum(axis=0), Agreement(truth, counts[1:]) if truth else None)
-
-
-def count_clusters(dataset: Dataset, mixture: Mixture, executor: Executor) -> ClusterCounts:
-    """For rows whose assignments are not being written."""
-    count = partial(counts_by_class, len(dataset.truth or ()))
-    return ClusterCounts.of(
-        np.sum([*annotated(dataset, mixture, executor, count)], 0), dataset.truth
-    )
 
 
 def counts_by_class(classes: int, excerpt: Excerpt, scored: Scored, _: object = None) -> Integers:

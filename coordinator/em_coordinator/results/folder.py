@@ -5,9 +5,8 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from em_coordinator.model.file import to_json
+from em_coordinator.model.file import candidate_entries, to_json
 from em_coordinator.model.model import Model
-from em_coordinator.model.record_file import candidate_entries
 from em_coordinator.results.atomic import OutputFolder
 
 MODEL = "model.json"

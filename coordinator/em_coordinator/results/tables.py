@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from pyarrow import csv as arrow_csv
 
 from em_coordinator.data.excerpt import Excerpt
-from em_coordinator.reading.ahead import map_ahead
 from em_coordinator.reading.files import PARQUET_SUFFIXES
 from em_coordinator.reading.formats.foreign import FOREIGN
+from em_coordinator.reading.parallel import parallel_map
 from em_shared.errors import InputError
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
@@ -49,7 +49,7 @@ def write_table(
     path: str | Path, names: Sequence[str], chunks: Iterable[Sequence[NDArray[Any]]]
 ) -> None:
     """Each chunk holds one (m,) array for each name. NaN is written as an empty cell."""
-    tables = (pa.table([*map(column, chunk)], names=list(names)) for chunk in chunks)
+    tables = (pa.table([*map(arrow_column, chunk)], names=list(names)) for chunk in chunks)
     write_tables(path, tables)
 
 
@@ -66,7 +66,7 @@ def write_tables(path: str | Path, tables: Iterable[pa.Table]) -> None:
         _write_csv(Path(path), schema.names, stream)
 
 
-def column(values: NDArray[Any]) -> pa.Array:
+def arrow_column(values: NDArray[Any]) -> pa.Array:
     if values.dtype.kind == "f":
         return pa.array(values, mask=np.isnan(values))
     return pa.array(values)
@@ -105,7 +105,7 @@ def _write_csv(path: Path, names: Sequence[str], tables: Iterator[pa.Table]) -> 
     pieces = (table.slice(start, step) for table in tables for start in range(0, len(table), step))
     with path.open("wb") as file:
         file.write(header.getvalue().removesuffix("\r\n").encode() + b"\n")
-        file.writelines(map_ahead(partial(_lines, separator), pieces))
+        file.writelines(parallel_map(partial(_lines, separator), pieces))
 
 
 def _lines(separator: str, table: pa.Table) -> pa.Buffer:

@@ -126,7 +126,7 @@ def test_rows_are_left_out_as_in_memory(case, missing, rule):
 def test_without_a_client_the_local_scheduler_serves(case, monkeypatch, memory_bytes):
     monkeypatch.setattr(subsets, "_RACE_ROWS", 100)
     monkeypatch.setattr(
-        "em_coordinator.reading.collections.usual_memory_bytes", lambda: memory_bytes
+        "em_coordinator.reading.dask_collections.usual_memory_bytes", lambda: memory_bytes
     )
     assert Scheduler.current().client is None
     fit, _ = on_cluster(da.from_array(case.rows, (CHUNKS, 2)))

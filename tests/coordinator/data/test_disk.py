@@ -11,10 +11,10 @@ from flowio import create_fcs
 from pyarrow import parquet
 
 from benchmarks import large_cases
-from em_coordinator.cli.large import parse_size
+from em_coordinator.cli.place import parse_size
 from em_coordinator.data.disk import DiskRows
 from em_coordinator.data.fittable import FittableCheck
-from em_coordinator.data.rows import HeldRows, joined
+from em_coordinator.data.rows import HeldRows, concatenated
 from em_coordinator.data.subsets import digest_of
 from em_coordinator.model.file import read_model
 from em_coordinator.reading.collecting import Span, collect
@@ -41,7 +41,7 @@ def streamed(path, **options):
 
 
 def everything(rows):
-    return joined(rows.scan(lambda block: block))
+    return concatenated(rows.scan(lambda block: block))
 
 
 def test_a_streamed_fit_is_the_fit_in_memory(fit, untidy, options):
@@ -56,7 +56,7 @@ def test_a_streamed_fit_is_the_fit_in_memory(fit, untidy, options):
 def test_without_room_for_a_copy_the_files_are_decoded_for_each_pass(fit, untidy, monkeypatch):
     options = untidy, "-g", 2, "--family", "normal", "--weights", "w", "--starts", 2, "--blocks", 3
     held = fit(*options)
-    monkeypatch.setattr("em_coordinator.reading.spooling.room_bytes", lambda _: 0)
+    monkeypatch.setattr("em_coordinator.reading.on_disk.room_bytes", lambda _: 0)
     on_disk = fit(*options, "--memory", "1kB")
     assert on_disk[0]["components"] == held[0]["components"]
     assert on_disk[1].equals(held[1])
@@ -190,7 +190,7 @@ def test_shares_of_a_file_hold_each_row_once(tmp_path, name):
     with files_of([path]) as (file,):
         spans = [Span(file, (i / 7, (i + 1) / 7)) for i in range(7)]
         runs = [run for span in spans for run in collect(reader, [span])]
-    found = [piece for run in runs for piece in run.numbers["V1"].pieces]
+    found = [array for run in runs for array in run.numbers["V1"].arrays]
     np.testing.assert_array_equal(np.concatenate(found), x)
 
 

@@ -3,10 +3,9 @@ import json
 import numpy as np
 import pytest
 
-from em_coordinator.model.file import from_json, to_json
+from em_coordinator.model.file import from_json, record_entries, to_json
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import Record
-from em_coordinator.model.record_file import record_entries
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES
 from tests.support.cases import assert_same_bits, random_mixture

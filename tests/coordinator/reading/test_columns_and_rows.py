@@ -146,7 +146,7 @@ def test_too_many_columns_are_refused(read, width, limit):
 
 
 def test_what_would_not_fit_in_memory_is_refused_at_the_first_chunk(write, monkeypatch):
-    monkeypatch.setattr("em_coordinator.reading.loading.free_bytes", lambda: 20_000_000)
+    monkeypatch.setattr("em_coordinator.reading.in_memory.free_bytes", lambda: 20_000_000)
     path, calls = write("x,y\n" + "1.5,2\n3,4.5\n" * 500_000), []
     with pytest.raises(InputError, match="needs about 32 MB"):
         read_files([path], lambda *call: calls.append(call))

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from em_coordinator.reading.cytometry.keywords import Extent, Keywords
 from em_coordinator.reading.cytometry.naming import bookkeeping, has_metal
+from em_coordinator.reading.files import damaged
 from em_coordinator.reading.limits import check_width
 from em_coordinator.reading.names import tidy
-from em_coordinator.reading.source import damaged
 from em_shared.arrays import Array, Flags
 from em_shared.errors import InputError
 from em_shared.messages import listed, quoted

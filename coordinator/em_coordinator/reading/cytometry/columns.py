@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from em_coordinator.reading.cytometry import naming
-from em_coordinator.reading.table import Column, Table
+from em_coordinator.reading.table import Column, FileTable
 from em_shared.messages import listed
 
 _ACQUISITION = "about the acquisition, not a marker"
 
 
-def with_channels(table: Table) -> Table:
+def with_channels(table: FileTable) -> FileTable:
     """An ordinary table stays as it is, so that a measurement called time is fitted."""
     names = [column.name for column in table.columns]
     if not table.from_cytometer and not naming.are_channels(names):
@@ -39,7 +39,7 @@ def _channel(column: Column, is_mass: bool) -> Column:
     return replace(column, marker=marker, aside=aside, is_channel=True, may_be_clock=not measures)
 
 
-def _with_antigens(table: Table) -> Table:
+def _with_antigens(table: FileTable) -> FileTable:
     """Markers alone may head an export or a clinical table. The values then decide on Time."""
     tagged = [
         naming.names_antigen(name) or naming.has_metal(name) or "::" in name

@@ -15,7 +15,7 @@ import numpy as np
 
 from em_coordinator.reading.cytometry.channels import Channel, stated_extents
 from em_coordinator.reading.cytometry.keywords import Keywords
-from em_coordinator.reading.source import Source, damaged
+from em_coordinator.reading.files import Source, damaged
 from em_shared.errors import InputError
 from em_shared.messages import WarningNote, counted
 
@@ -50,17 +50,17 @@ def find_events(
     if not extents:
         raise damaged(label, "neither HEADER nor TEXT says where DATA lies")
 
-    layout = _Layout(source, keywords, channels, count, next_set)
-    start, reason = layout.start()
-    if max(rooms) < layout.size - 1 and not layout.closes(start):
+    finder = _StartFinder(source, keywords, channels, count, next_set)
+    start, reason = finder.start()
+    if max(rooms) < finder.size - 1 and not finder.closes(start):
         raise damaged(label, f"DATA has no room for {count:,} events")
     if reason:
         notes.append(
             WarningNote(
-                f"In {label}, {layout.claims}. They are read from byte {start:,}, as {reason}."
+                f"In {label}, {finder.claims}. They are read from byte {start:,}, as {reason}."
             )
         )
-    elif (spare := (min(rooms) - layout.size - 1) // event_bytes + 1) > 1:
+    elif (spare := (min(rooms) - finder.size - 1) // event_bytes + 1) > 1:
         notes.append(
             WarningNote(
                 f"$TOT of {label} counts {counted(count, 'event')}, and only those are read. "
@@ -80,7 +80,7 @@ def _count_from(rooms: Sequence[int], event_bytes: int, label: str) -> int:
     return max(counts, default=0)
 
 
-class _Layout:
+class _StartFinder:
     """What speaks for and against each byte as the start of the events."""
 
     def __init__(

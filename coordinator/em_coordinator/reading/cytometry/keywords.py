@@ -8,7 +8,7 @@ import math
 import re
 from dataclasses import dataclass
 
-from em_coordinator.reading.source import Source, damaged
+from em_coordinator.reading.files import Source, damaged
 from em_coordinator.reading.text.encoding import lenient_text
 
 HEADER_BYTES = 58

@@ -14,35 +14,35 @@ from itertools import islice
 import pyarrow as pa
 from pyarrow import csv
 
+from em_coordinator.reading.files import Source
+from em_coordinator.reading.numbers import NO_NUMBER, floats
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.source import Source
-from em_coordinator.reading.table import Batch, Column, Piece, Table, Wanted
+from em_coordinator.reading.table import CellBatch, Column, FileTable, PendingBatch, Wanted
 from em_coordinator.reading.text.columns import describe_columns
 from em_coordinator.reading.text.encoding import find_encoding, utf8_reads
 from em_coordinator.reading.text.footer import without_footer
-from em_coordinator.reading.text.layout import Layout, data_rows, find_layout
+from em_coordinator.reading.text.layout import TextLayout, data_rows, find_layout
 from em_coordinator.reading.text.lines import (
     WHITESPACE,
     Chunk,
-    Record,
+    TextRecord,
     chunks,
     records,
     single_spaced,
 )
-from em_coordinator.reading.text.numbers import NO_NUMBER, floats
 from em_coordinator.reading.text.preamble import preamble_length
-from em_coordinator.reading.text.sample import Sample
+from em_coordinator.reading.text.sample import TextSample
 from em_coordinator.reading.text.separator import declared_separator, find_separator
 
 CHUNK_BYTES = 1 << 21
 _HEAD_BYTES = 1 << 17
 _SEARCHED_BYTES = 1 << 21  # for the start of the table
-_PLACE = "line"
+_ROW_WORD = "line"
 # Spreadsheets write these separators in countries of either decimal mark.
 _LIKELY_MARKS = {";": ",", "\t": "."}
 
 
-def open_delimited(source: Source, options: ReadOptions) -> Table:
+def open_delimited(source: Source, options: ReadOptions) -> FileTable:
     label = source.label
     encoding, notes = find_encoding(source, options.encoding)
     lines = _first_lines(source, encoding, options.header_row or 0)
@@ -50,23 +50,23 @@ def open_delimited(source: Source, options: ReadOptions) -> Table:
     if given is None and lines:
         given = declared_separator(lines[0])
     top = options.header_row - 1 if options.header_row else preamble_length(lines, given)
-    above = (Record(i, [line.decode()]) for i, line in enumerate(lines[:top], 1))
+    above = (TextRecord(i, [line.decode()]) for i, line in enumerate(lines[:top], 1))
     preamble = [record for record in above if record.cells[0].strip(",;| \t\r\n")]
     head = _head(lines[top:], label)
     separator = find_separator(head, given, label)
-    sample = Sample.of(records(head, separator, top + 1, label), label)
+    sample = TextSample.of(records(head, separator, top + 1, label), label)
     spaced = separator == WHITESPACE
-    layout = find_layout(sample, preamble, options.header_row, _PLACE, label, spaced)
+    layout = find_layout(sample, preamble, options.header_row, _ROW_WORD, label, spaced)
     likely_mark = _LIKELY_MARKS.get(separator)
     columns, column_notes = describe_columns(sample, layout, likely_mark, options.decimal)
     parser = _Parser(label, separator, layout, columns)
 
-    def pieces(wanted: Wanted) -> Iterator[Piece]:
+    def batches(wanted: Wanted) -> Iterator[PendingBatch]:
         for chunk in chunks(utf8_reads(source, encoding, CHUNK_BYTES), label):
             body = chunk.from_line(layout.first_line)
-            yield Piece(partial(parser.batch, body, wanted), source.share_read())
+            yield PendingBatch(partial(parser.batch, body, wanted), source.share_read())
 
-    return Table(columns, pieces, _PLACE, [*notes, *layout.notes, *column_notes])
+    return FileTable(columns, batches, _ROW_WORD, [*notes, *layout.notes, *column_notes])
 
 
 def _first_lines(source: Source, encoding: str, header_row: int) -> list[bytes]:
@@ -92,10 +92,10 @@ def _head(lines: list[bytes], label: str) -> bytes:
 class _Parser:
     label: str
     separator: str
-    layout: Layout
+    layout: TextLayout
     columns: list[Column]
 
-    def batch(self, chunk: Chunk, wanted: Wanted) -> Batch:
+    def batch(self, chunk: Chunk, wanted: Wanted) -> CellBatch:
         data = single_spaced(chunk.data) if self.separator == WHITESPACE else chunk.data
         if not (chunk.last or self._misleads_arrow(data)):
             for typed in self._plain_columns(wanted), []:
@@ -103,7 +103,7 @@ class _Parser:
                     cells = self._by_arrow(data, wanted, typed)
                     if all(len(column) == len(chunk.lines) for column in cells.values()):
                         numbers = {j: floats(cells[j]) for j in typed}
-                        return Batch(
+                        return CellBatch(
                             chunk.lines,
                             {j: numbers.get(j, cells[j]) for j in wanted.numbers},
                             {j: cells[j] for j in wanted.texts},
@@ -147,15 +147,15 @@ class _Parser:
         whole = (c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns)
         return dict(zip(types, whole, strict=True))
 
-    def _by_python(self, chunk: Chunk, wanted: Wanted) -> Batch:
+    def _by_python(self, chunk: Chunk, wanted: Wanted) -> CellBatch:
         found = list(records(chunk.data, self.separator, chunk.lines.start, self.label))
-        body, notes = without_footer(found, self.layout, _PLACE) if chunk.last else (found, [])
+        body, notes = without_footer(found, self.layout, _ROW_WORD) if chunk.last else (found, [])
         rows = data_rows(body, self.layout, self.label)
         cells = {
             j: pa.array([row.cells[j] for row in rows], pa.string())
             for j in {*wanted.numbers, *wanted.texts}
         }
-        return Batch(
+        return CellBatch(
             array("q", [row.line for row in rows]),
             {j: cells[j] for j in wanted.numbers},
             {j: cells[j] for j in wanted.texts},

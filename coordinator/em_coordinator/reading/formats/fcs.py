@@ -12,14 +12,14 @@ from em_coordinator.reading.cytometry.channels import read_channels
 from em_coordinator.reading.cytometry.events import find_events
 from em_coordinator.reading.cytometry.keywords import Keywords, data_set_origins, read_keywords
 from em_coordinator.reading.cytometry.spillover import Compensation, Obstacle, read_compensation
+from em_coordinator.reading.files import Source, damaged
 from em_coordinator.reading.names import distinct_names
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.source import Source, damaged
 from em_coordinator.reading.table import (
-    Batch,
+    CellBatch,
     Column,
-    Piece,
-    Table,
+    FileTable,
+    PendingBatch,
     Wanted,
     as_text,
     counted_from_one,
@@ -33,7 +33,7 @@ _EVENTS_FOR_LIMITS = 1 << 14
 _MOST_SETS_SEARCHED = 4  # for a matrix; files with more hold a sample in each
 
 
-def open_fcs(source: Source, options: ReadOptions) -> Table:
+def open_fcs(source: Source, options: ReadOptions) -> FileTable:
     origins, number = data_set_origins(source), options.data_set or 1
     if number > len(origins):
         raise InputError(
@@ -64,7 +64,7 @@ def open_fcs(source: Source, options: ReadOptions) -> Table:
 
     def batch(
         data: NDArray[np.uint8], rows: range, wanted: Wanted, limits: dict[int, float]
-    ) -> Batch:
+    ) -> CellBatch:
         stored = {j: channels[j].stored(data) for j in {*wanted.numbers, *wanted.texts, *mixed}}
         # What overflows, or is not a number in the file, is reported with its cell later.
         with np.errstate(all="ignore"):
@@ -73,7 +73,7 @@ def open_fcs(source: Source, options: ReadOptions) -> Table:
                 unmixed = compensation.unmixing.T @ [values[j] for j in mixed]
                 values.update(zip(mixed, unmixed, strict=True))
         unlimited = [names[j] for j, limit in limits.items() if limit == math.inf]
-        return Batch(
+        return CellBatch(
             counted_from_one(rows),
             {j: values[j] for j in wanted.numbers},
             {j: as_text(values[j]) for j in wanted.texts},
@@ -85,7 +85,7 @@ def open_fcs(source: Source, options: ReadOptions) -> Table:
             * bool(unlimited),
         )
 
-    def pieces(wanted: Wanted) -> Iterator[Piece]:
+    def batches(wanted: Wanted) -> Iterator[PendingBatch]:
         for j in (*wanted.numbers, *wanted.texts, *mixed):
             if fault := channels[j].fault:
                 raise InputError(
@@ -98,9 +98,9 @@ def open_fcs(source: Source, options: ReadOptions) -> Table:
             measured = (j for j in wanted.numbers if not channels[j].bookkeeping)
             limits = {j: channels[j].upper_limit(channels[j].stored(first)) for j in measured}
         for rows in row_runs(wanted.rows(n), len(channels)):
-            yield Piece(partial(batch, read(rows), rows, wanted, limits), rows.stop / n)
+            yield PendingBatch(partial(batch, read(rows), rows, wanted, limits), rows.stop / n)
 
-    return Table(columns, pieces, "event", notes, from_cytometer=True, n_rows=n)
+    return FileTable(columns, batches, "event", notes, from_cytometer=True, n_rows=n)
 
 
 def _compensation(

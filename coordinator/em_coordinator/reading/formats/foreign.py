@@ -4,8 +4,7 @@ import json
 import re
 from dataclasses import dataclass
 
-from em_coordinator.reading.files import suffix_of
-from em_coordinator.reading.source import Source
+from em_coordinator.reading.files import Source, suffix_of
 from em_coordinator.reading.text.encoding import wide_encoding
 from em_shared.errors import InputError
 

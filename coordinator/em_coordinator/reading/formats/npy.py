@@ -9,14 +9,14 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from em_coordinator.reading.files import Source, damaged
 from em_coordinator.reading.limits import check_width
 from em_coordinator.reading.names import distinct_names
-from em_coordinator.reading.source import Source, damaged
 from em_coordinator.reading.table import (
-    Batch,
+    CellBatch,
     Column,
-    Piece,
-    Table,
+    FileTable,
+    PendingBatch,
     Wanted,
     as_text,
     counted_from_one,
@@ -28,7 +28,7 @@ _NUMBERS = "fiub"
 _Cells = dict[int, NDArray[Any]]
 
 
-def open_npy(source: Source) -> Table:
+def open_npy(source: Source) -> FileTable:
     shape, by_column, dtype = _header(source)
     start = source.stream.tell()
     kinds = [dtype[name] for name in dtype.names or ()] or [dtype]
@@ -52,7 +52,7 @@ def open_npy(source: Source) -> Table:
             raise damaged(source.label, f"it should hold {n:,} rows")
         return np.frombuffer(data, dtype)
 
-    def pieces(wanted: Wanted) -> Iterator[Piece]:
+    def batches(wanted: Wanted) -> Iterator[PendingBatch]:
         needed = {*wanted.numbers, *wanted.texts}
         for rows in row_runs(wanted.rows(n), len(columns)):
             if dtype.names:
@@ -63,10 +63,10 @@ def open_npy(source: Source) -> Table:
             else:
                 block = read(rows.start * width, len(rows) * width)
                 cells = {j: block[j::width] for j in needed}
-            yield Piece(partial(_batch, cells, rows, wanted), rows.stop / n)
+            yield PendingBatch(partial(_batch, cells, rows, wanted), rows.stop / n)
 
     is_plain = dtype == np.float64 and not by_column and source.stream is source.stored
-    return Table(columns, pieces, n_rows=n, matrix_at=start if is_plain else None)
+    return FileTable(columns, batches, n_rows=n, matrix_at=start if is_plain else None)
 
 
 def _header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
@@ -79,7 +79,7 @@ def _header(source: Source) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
         raise damaged(source.label, error) from error
 
 
-def _batch(cells: _Cells, rows: range, wanted: Wanted) -> Batch:
+def _batch(cells: _Cells, rows: range, wanted: Wanted) -> CellBatch:
     numbers = {
         j: cells[j].astype(float)
         if cells[j].dtype.kind in _NUMBERS
@@ -87,4 +87,4 @@ def _batch(cells: _Cells, rows: range, wanted: Wanted) -> Batch:
         for j in wanted.numbers
     }
     texts = {j: as_text(cells[j].astype(str)) for j in wanted.texts}
-    return Batch(counted_from_one(rows), numbers, texts)
+    return CellBatch(counted_from_one(rows), numbers, texts)

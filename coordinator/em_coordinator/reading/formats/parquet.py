@@ -8,22 +8,22 @@ from itertools import accumulate
 import pyarrow as pa
 from pyarrow import parquet
 
+from em_coordinator.reading.files import Source, damaged
 from em_coordinator.reading.limits import check_width
 from em_coordinator.reading.names import distinct_names
+from em_coordinator.reading.numbers import Notation, floats
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.source import Source, damaged
 from em_coordinator.reading.table import (
     CELLS_IN_A_BATCH,
-    Batch,
+    CellBatch,
     Column,
-    Piece,
-    Table,
+    FileTable,
+    PendingBatch,
     Wanted,
     as_text,
     counted_from_one,
 )
 from em_coordinator.reading.text.columns import INDEX_NAME, STORED_INDEX
-from em_coordinator.reading.text.numbers import Notation, floats
 from em_shared.arrays import Array
 from em_shared.errors import InputError
 from em_shared.messages import quoted
@@ -32,8 +32,8 @@ from em_shared.messages import quoted
 _BUFFER_BYTES = 1 << 18
 
 
-def open_parquet(source: Source, options: ReadOptions) -> Table:
-    with _explained(source):
+def open_parquet(source: Source, options: ReadOptions) -> FileTable:
+    with _arrow_errors(source):
         file = parquet.ParquetFile(source.stream, pre_buffer=False, buffer_size=_BUFFER_BYTES)
         schema = file.schema_arrow
     check_width(len(schema), source.label)
@@ -50,18 +50,20 @@ def open_parquet(source: Source, options: ReadOptions) -> Table:
         for name, field in zip(distinct_names(schema.names), schema, strict=True)
     ]
 
-    def batch(cells: pa.RecordBatch, places: range, wanted: Wanted) -> Batch:
+    def batch(cells: pa.RecordBatch, row_numbers: range, wanted: Wanted) -> CellBatch:
         numbers = {j: _numbers(cells[schema.names[j]], columns[j]) for j in wanted.numbers}
         texts = {j: _texts(cells[schema.names[j]], columns[j]) for j in wanted.texts}
-        return Batch(places, numbers, texts)
+        return CellBatch(row_numbers, numbers, texts)
 
-    def pieces(wanted: Wanted) -> Iterator[Piece]:
+    def batches(wanted: Wanted) -> Iterator[PendingBatch]:
         names = [schema.names[j] for j in sorted({*wanted.numbers, *wanted.texts})]
-        with _explained(source):
+        with _arrow_errors(source):
             for cells, rows in _batches(file, names, wanted.rows(n := file.metadata.num_rows)):
-                yield Piece(partial(batch, cells, counted_from_one(rows), wanted), rows.stop / n)
+                yield PendingBatch(
+                    partial(batch, cells, counted_from_one(rows), wanted), rows.stop / n
+                )
 
-    return Table(columns, pieces, n_rows=file.metadata.num_rows)
+    return FileTable(columns, batches, n_rows=file.metadata.num_rows)
 
 
 def _stored_index(schema: pa.Schema) -> list[object]:
@@ -126,7 +128,7 @@ def _texts(cells: pa.Array, column: Column) -> pa.Array:
 
 
 @contextmanager
-def _explained(source: Source) -> Iterator[None]:
+def _arrow_errors(source: Source) -> Iterator[None]:
     try:
         yield
     except pa.ArrowException as error:

@@ -20,33 +20,33 @@ from python_calamine import (
     SheetVisibleEnum,
 )
 
+from em_coordinator.reading.files import Source
 from em_coordinator.reading.limits import check_memory, free_bytes
 from em_coordinator.reading.names import find
+from em_coordinator.reading.numbers import NUMBER
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.source import Source
-from em_coordinator.reading.table import Batch, Piece, Table, Wanted
+from em_coordinator.reading.table import CellBatch, FileTable, PendingBatch, Wanted
 from em_coordinator.reading.text.columns import describe_columns
 from em_coordinator.reading.text.footer import without_footer
 from em_coordinator.reading.text.layout import data_rows, find_layout
-from em_coordinator.reading.text.lines import Record
-from em_coordinator.reading.text.numbers import NUMBER
+from em_coordinator.reading.text.lines import TextRecord
 from em_coordinator.reading.text.preamble import preamble_length
-from em_coordinator.reading.text.sample import Sample
+from em_coordinator.reading.text.sample import TextSample
 from em_shared.arrays import Array
 from em_shared.errors import InputError
 from em_shared.messages import listed, quoted
 
-_PLACE = "row"
+_ROW_WORD = "row"
 _SEARCHED_ROWS = 50_000  # for the start of the table
 # A cell is some 30 bytes of XML, and is held by calamine, as an object and as its text.
 _MEMORY_PER_XML_BYTE = 8
 _BYTES_PER_CELL = 56  # if it is empty
 _ERROR_CELL = re.compile(rb'<c r="([A-Z]+)(\d+)"[^>]* t="e"[^>/]*>.*?<v>([^<]*)', re.DOTALL)
 
-Rows = dict[int, list[object]]  # by row number, from 1
+_Sheet = dict[int, list[object]]  # by row number, from 1
 
 
-def open_workbook(source: Source, options: ReadOptions) -> Table:
+def open_workbook(source: Source, options: ReadOptions) -> FileTable:
     try:
         rows, notes = _chosen_sheet(source, options.sheet)
     except PasswordError as error:
@@ -57,27 +57,29 @@ def open_workbook(source: Source, options: ReadOptions) -> Table:
             "save it again; if it is an archive, unpack it."
         ) from error
     preamble, records = _split(_records(rows), options.header_row)
-    sample = Sample.of(records, source.label)
-    layout = find_layout(sample, preamble, options.header_row, _PLACE, source.label)
+    sample = TextSample.of(records, source.label)
+    layout = find_layout(sample, preamble, options.header_row, _ROW_WORD, source.label)
     columns, column_notes = describe_columns(_unmarked(sample, rows), layout, None, options.decimal)
     below = [record for record in records if record.line >= layout.first_line]
-    body, footer_notes = without_footer(below, layout, _PLACE)
+    body, footer_notes = without_footer(below, layout, _ROW_WORD)
     data = data_rows(body, layout, source.label)
 
-    def batch(wanted: Wanted) -> Batch:
-        return Batch(
+    def batch(wanted: Wanted) -> CellBatch:
+        return CellBatch(
             [record.line for record in data],
             {j: _numbers([rows[record.line][j] for record in data]) for j in wanted.numbers},
             {j: pa.array([record.cells[j] for record in data], pa.string()) for j in wanted.texts},
         )
 
-    def pieces(wanted: Wanted) -> Iterator[Piece]:
-        yield Piece(partial(batch, wanted), 1.0)
+    def batches(wanted: Wanted) -> Iterator[PendingBatch]:
+        yield PendingBatch(partial(batch, wanted), 1.0)
 
-    return Table(columns, pieces, _PLACE, [*notes, *layout.notes, *footer_notes, *column_notes])
+    return FileTable(
+        columns, batches, _ROW_WORD, [*notes, *layout.notes, *footer_notes, *column_notes]
+    )
 
 
-def _chosen_sheet(source: Source, wanted: str | None) -> tuple[Rows, list[str]]:
+def _chosen_sheet(source: Source, wanted: str | None) -> tuple[_Sheet, list[str]]:
     """The sheet that is asked for, or else the first visible one that is mostly a table."""
     archive = zipfile.ZipFile(source.stream) if source.head(2) == b"PK" else None
     if archive is not None:
@@ -104,17 +106,17 @@ def _chosen_sheet(source: Source, wanted: str | None) -> tuple[Rows, list[str]]:
 
 def _is_table(book: CalamineWorkbook, name: str) -> bool:
     """Notes and cover pages hold a few numbers at most."""
-    sample = Sample.of(_split(_records(_rows(book, name, None)), None)[1], quoted(name))
+    sample = TextSample.of(_split(_records(_rows(book, name, None)), None)[1], quoted(name))
     return int(sample.numbers.any(axis=1).sum()) > max(len(sample.records) / 2, 4)
 
 
-def _rows(book: CalamineWorkbook, name: str, archive: zipfile.ZipFile | None) -> Rows:
+def _rows(book: CalamineWorkbook, name: str, archive: zipfile.ZipFile | None) -> _Sheet:
     sheet = book.get_sheet_by_name(name)
     top, left = sheet.start or (0, 0)
     # A stray cell far from the table makes a sheet vast, and nearly all its rows blank.
     check_memory(sheet.height * sheet.width * _BYTES_PER_CELL, free_bytes(), quoted(name))
     numbered = enumerate(sheet.to_python(), start=top + 1)
-    rows: Rows = {line: list(row) for line, row in numbered if any(row) or set(row) != {""}}
+    rows: _Sheet = {line: list(row) for line, row in numbered if any(row) or set(row) != {""}}
     # calamine gives #DIV/0! as an empty cell, which would pass for a missing value.
     for letters, line, text in _error_cells(archive, name):
         j = sum((code - 64) * 26**power for power, code in enumerate(reversed(letters))) - 1 - left
@@ -142,12 +144,14 @@ def _error_cells(archive: zipfile.ZipFile | None, name: str) -> list[tuple[bytes
     return []
 
 
-def _records(rows: Rows) -> list[Record]:
-    texts = (Record(line, [_text(cell) for cell in row]) for line, row in rows.items())
+def _records(rows: _Sheet) -> list[TextRecord]:
+    texts = (TextRecord(line, [_text(cell) for cell in row]) for line, row in rows.items())
     return [record for record in texts if "".join(record.cells).strip()]
 
 
-def _split(records: list[Record], header_row: int | None) -> tuple[list[Record], list[Record]]:
+def _split(
+    records: list[TextRecord], header_row: int | None
+) -> tuple[list[TextRecord], list[TextRecord]]:
     """The preamble, and the rest without the empty columns that the preamble adds to it."""
     if header_row:
         top = sum(record.line < header_row for record in records)
@@ -157,11 +161,11 @@ def _split(records: list[Record], header_row: int | None) -> tuple[list[Record],
     if top and rest:
         used = [any(column) for column in zip(*(r.cells for r in rest), strict=True)]
         width = len(used) - used[::-1].index(True)
-        rest = [Record(line, cells[:width]) for line, cells in rest]
+        rest = [TextRecord(line, cells[:width]) for line, cells in rest]
     return records[:top], rest
 
 
-def _line(record: Record) -> bytes:
+def _line(record: TextRecord) -> bytes:
     """The cells between tabs."""
     line = "\0".join(record.cells).encode(errors="replace")
     return line.translate(bytes.maketrans(b'\0\t\r\n"', b"\t   '"))
@@ -175,7 +179,7 @@ def _text(cell: object) -> str:
     return str(cell)
 
 
-def _unmarked(sample: Sample, rows: Rows) -> Sample:
+def _unmarked(sample: TextSample, rows: _Sheet) -> TextSample:
     """A stored number has no decimal mark, so it says nothing of the numbers stored as text."""
     stored = [
         [type(cell) is float for cell in rows[line][: len(cells)]] for line, cells in sample.records

@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from em_coordinator.reading.names import distinct_names, tidy
+from em_coordinator.reading.numbers import MARKED, NUMBER, WORD, settle_notations
 from em_coordinator.reading.table import Column
-from em_coordinator.reading.text.layout import Layout
-from em_coordinator.reading.text.numbers import MARKED, NUMBER, WORD, settle_notations
-from em_coordinator.reading.text.sample import Sample
+from em_coordinator.reading.text.layout import TextLayout
+from em_coordinator.reading.text.sample import TextSample
 from em_shared.messages import listed, quoted
 
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b|\d\d?:\d\d")
@@ -25,7 +25,7 @@ def text_reason(example: str) -> str:
 
 
 def describe_columns(
-    sample: Sample, layout: Layout, likely_mark: str | None, given_mark: str | None
+    sample: TextSample, layout: TextLayout, likely_mark: str | None, given_mark: str | None
 ) -> tuple[list[Column], list[str]]:
     """The columns, and notes on how they are read."""
     names = layout.names

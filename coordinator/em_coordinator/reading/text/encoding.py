@@ -4,7 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 
-from em_coordinator.reading.source import Source
+from em_coordinator.reading.files import Source
 from em_shared.errors import InputError
 
 _HEAD_BYTES = 1 << 18

@@ -13,10 +13,10 @@ from enum import IntEnum
 import numpy as np
 
 from em_coordinator.reading.limits import MOST_FILE_COLUMNS
-from em_coordinator.reading.text.layout import Layout, is_remark, plain_value, skipped_note
-from em_coordinator.reading.text.lines import LONGEST_FOOTER, Record
-from em_coordinator.reading.text.numbers import NUMBER, WORD
-from em_coordinator.reading.text.sample import Sample
+from em_coordinator.reading.numbers import NUMBER, WORD
+from em_coordinator.reading.text.layout import TextLayout, is_remark, plain_value, skipped_note
+from em_coordinator.reading.text.lines import LONGEST_FOOTER, TextRecord
+from em_coordinator.reading.text.sample import TextSample
 from em_shared.arrays import Array
 from em_shared.messages import counted, listed
 
@@ -51,8 +51,8 @@ _SPREAD_TOLERANCE, _CENTRE_TOLERANCE = 0.05, 0.005
 
 
 @dataclass(frozen=True)
-class _Row:
-    record: Record
+class _LastRow:
+    record: TextRecord
     words: tuple[str, ...]
     label: _Label  # of the first word
     has_number: bool
@@ -62,8 +62,8 @@ class _Row:
 
 
 def without_footer(
-    records: Sequence[Record], layout: Layout, place: str
-) -> tuple[Sequence[Record], list[str]]:
+    records: Sequence[TextRecord], layout: TextLayout, row_word: str
+) -> tuple[Sequence[TextRecord], list[str]]:
     """`records` end the table. It also gives the notes."""
     filled = [record for record in records if "".join(record.cells).strip()]
     if not filled:
@@ -73,18 +73,18 @@ def without_footer(
     kept, footer = rows[:start], rows[start:]
     notes = []
     if footer:
-        notes.append(skipped_note([row.record for row in footer], "below", place))
+        notes.append(skipped_note([row.record for row in footer], "below", row_word))
     if len(footer) > 1 and (labels := [row.words[0] for row in footer if row.label]):
         notes.append(f"The rows {listed(labels)} are taken for a summary, and are not data.")
-    notes += _doubts(kept, filled, layout, place)
+    notes += _doubts(kept, filled, layout, row_word)
     last_line = max((r.line for r in filled[: len(filled) - len(footer)][-1:]), default=0)
     return [record for record in records if record.line <= last_line], notes
 
 
-def _last_rows(filled: Sequence[Record], layout: Layout) -> list[_Row]:
+def _last_rows(filled: Sequence[TextRecord], layout: TextLayout) -> list[_LastRow]:
     width, last = len(layout.names), filled[-LONGEST_FOOTER:]
     rows, previous, top = [], last[0], last[0].cells[0].strip()
-    sample = Sample.whole([Record(line, cells[:MOST_FILE_COLUMNS]) for line, cells in last])
+    sample = TextSample.whole([TextRecord(line, cells[:MOST_FILE_COLUMNS]) for line, cells in last])
     for record, kinds in zip(last, sample.kinds, strict=True):
         cells = [cell.strip() for cell in record.cells]
         worded = np.flatnonzero(kinds == WORD).tolist()
@@ -107,7 +107,7 @@ def _last_rows(filled: Sequence[Record], layout: Layout) -> list[_Row]:
             len(cells) <= np.flatnonzero(layout.numeric).max(initial=0)
         )
         after_gap = record.line > previous.line + 1 + "".join(previous.cells).count("\n")
-        rows.append(_Row(record, words, label, has_number, is_prose, is_misfit, after_gap))
+        rows.append(_LastRow(record, words, label, has_number, is_prose, is_misfit, after_gap))
         previous = record
     return rows
 
@@ -131,7 +131,7 @@ def _label(text: str) -> _Label:
     return max(labels)
 
 
-def _footer_start(rows: list[_Row], filled: Sequence[Record], layout: Layout) -> int:
+def _footer_start(rows: list[_LastRow], filled: Sequence[TextRecord], layout: TextLayout) -> int:
     start = len(rows)
     while start and (rows[start - 1].label or rows[start - 1].is_prose):
         start -= 1
@@ -156,13 +156,13 @@ def _footer_start(rows: list[_Row], filled: Sequence[Record], layout: Layout) ->
     return start
 
 
-def _lone_gap(rows: list[_Row], start: int) -> int:
+def _lone_gap(rows: list[_LastRow], start: int) -> int:
     """The row under the last blank line up to `start`, unless blank lines are the rule."""
     gaps = [i for i, row in enumerate(rows[: start + 1]) if row.after_gap]
     return gaps[-1] if gaps and gaps[-1] - 1 not in gaps else len(rows)
 
 
-def _is_summary_block(rows: list[_Row]) -> bool:
+def _is_summary_block(rows: list[_LastRow]) -> bool:
     """Set apart, a summary may also have a heading, and labels that are not known."""
     labels = [row.label for row in rows if row.has_number]
     return (
@@ -174,7 +174,7 @@ def _is_summary_block(rows: list[_Row]) -> bool:
 
 
 def _begins_footer(
-    rows: list[_Row], set_apart: bool, filled: Sequence[Record], layout: Layout
+    rows: list[_LastRow], set_apart: bool, filled: Sequence[TextRecord], layout: TextLayout
 ) -> bool:
     first = rows[0]
     if first.is_prose or first.label == _Label.SURE or (set_apart and not first.has_number):
@@ -185,14 +185,16 @@ def _begins_footer(
     return set_apart or in_company or first.is_misfit or _are_statistics([first], filled, layout)
 
 
-def _rows_above(record: Record, filled: Sequence[Record], layout: Layout) -> list[Record]:
+def _rows_above(
+    record: TextRecord, filled: Sequence[TextRecord], layout: TextLayout
+) -> list[TextRecord]:
     """Those that are at hand, from the two ends of the table."""
     head = (r for r in layout.sample.records if layout.first_line <= r.line < filled[0].line)
     return [*head, *(r for r in filled if r.line < record.line)]
 
 
 def _are_statistics(
-    rows: list[_Row], filled: Sequence[Record], layout: Layout, unlabelled: bool = False
+    rows: list[_LastRow], filled: Sequence[TextRecord], layout: TextLayout, unlabelled: bool = False
 ) -> bool:
     """Whether the numbers of each row are one statistic of the columns above them."""
     above = _rows_above(rows[0].record, filled, layout)
@@ -224,12 +226,14 @@ def _are_statistics(
         )
 
 
-def _values(records: Sequence[Record], layout: Layout) -> Array:
+def _values(records: Sequence[TextRecord], layout: TextLayout) -> Array:
     columns = np.flatnonzero(layout.numeric).tolist()
     return np.array([[plain_value(r.cells[j : j + 1]) for j in columns] for r in records], float)
 
 
-def _doubts(rows: list[_Row], filled: Sequence[Record], layout: Layout, place: str) -> list[str]:
+def _doubts(
+    rows: list[_LastRow], filled: Sequence[TextRecord], layout: TextLayout, row_word: str
+) -> list[str]:
     """A note on the last rows that stay, if they might be a summary."""
     doubtful = [row for row in rows if row.label == _Label.SURE]
     if not doubtful and rows and rows[-1].label == _Label.DOUBTFUL:
@@ -239,11 +243,13 @@ def _doubts(rows: list[_Row], filled: Sequence[Record], layout: Layout, place: s
     remedy = "is read as data. If it is a summary, delete it."
     if doubtful:
         first = doubtful[0]
-        return [f"{place.title()} {first.record.line:,}, with {listed(first.words[:1])}, {remedy}"]
+        return [
+            f"{row_word.title()} {first.record.line:,}, with {listed(first.words[:1])}, {remedy}"
+        ]
     gaps = [i for i, row in enumerate(rows) if row.after_gap]
     if len(gaps) == 1 and len(rows) - gaps[0] <= _FEWEST_ROWS < gaps[0]:
         return [
-            f"What follows the last blank {place}, {counted(len(rows) - gaps[0], 'row')} from "
-            f"{place} {rows[gaps[0]].record.line:,}, {remedy}"
+            f"What follows the last blank {row_word}, {counted(len(rows) - gaps[0], 'row')} from "
+            f"{row_word} {rows[gaps[0]].record.line:,}, {remedy}"
         ]
     return []

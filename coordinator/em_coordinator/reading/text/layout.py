@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from em_coordinator.reading.text.lines import Record
-from em_coordinator.reading.text.numbers import MISSING, NUMBER
-from em_coordinator.reading.text.sample import Sample
+from em_coordinator.reading.numbers import MISSING, NUMBER
+from em_coordinator.reading.text.lines import TextRecord
+from em_coordinator.reading.text.sample import TextSample
 from em_shared.arrays import Flags
 from em_shared.errors import InputError
 from em_shared.messages import counted, quoted
@@ -22,28 +22,29 @@ _YEARS = range(1800, 2200)
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class TextLayout:
     names: list[str]  # one for each column; empty where the file gives none
     first_line: int  # of the data
     numeric: Flags  # (columns,) mostly numbers in the sample
     notes: list[str]
-    sample: Sample
+    sample: TextSample
 
 
 def find_layout(
-    sample: Sample,
-    preamble: Sequence[Record],
+    sample: TextSample,
+    preamble: Sequence[TextRecord],
     header_row: int | None,
-    place: str,
+    row_word: str,
     label: str,
     spaced: bool = False,
-) -> Layout:
-    """`preamble` lies above the sample. `place` is the word for a line in messages. `spaced`
+) -> TextLayout:
+    """`preamble` lies above the sample. `row_word` is the word for a line in messages. `spaced`
     cells are separated by spaces."""
     records, width = sample.records, sample.width
     if header_row and header_row not in (record.line for record in records[:1]):
         raise InputError(
-            f"There are no column names in {place} {header_row:,} of {label}. Correct --header-row."
+            f"There are no column names in {row_word} {header_row:,} of {label}. "
+            "Correct --header-row."
         )
     if not sample.kinds.any():
         raise InputError(f"There is no data in {label}: it is empty. Export it again.")
@@ -65,18 +66,18 @@ def find_layout(
             start += 1
         if sample.numbers[header].any() and header_row is None:
             notes.append(
-                f"The numbers in {place} {records[header].line} are read as column names. "
+                f"The numbers in {row_word} {records[header].line} are read as column names. "
                 "If they are data, give --header-row 0."
             )
     skipped = [records[i] for i in range(start) if i != header and sample.kinds[i].any()]
     if preamble or skipped:
-        notes.append(skipped_note([*preamble, *skipped], "above", place))
+        notes.append(skipped_note([*preamble, *skipped], "above", row_word))
     first_line = records[start].line if start < len(records) else records[-1].line + 1
     numeric = np.append(numeric, np.zeros(len(names), bool))[: len(names)]
-    return Layout(names, first_line, numeric, notes, sample)
+    return TextLayout(names, first_line, numeric, notes, sample)
 
 
-def _header(sample: Sample, numeric: Flags) -> int | None:
+def _header(sample: TextSample, numeric: Flags) -> int | None:
     """The record that holds the column names."""
     lines = [record.line for record in sample.records]
     filled = np.count_nonzero(sample.kinds[:, : sample.width], axis=1)
@@ -116,7 +117,7 @@ def _header(sample: Sample, numeric: Flags) -> int | None:
     return first if _numbers_are_names(sample, first, numeric) else best
 
 
-def _names(sample: Sample, header: int) -> list[str]:
+def _names(sample: TextSample, header: int) -> list[str]:
     names = [re.sub("^'(.*)'$", r"\1", cell.strip()) for cell in sample.records[header].cells]
     if names[0] == "#" and len(names) > sample.width:
         del names[0]
@@ -131,16 +132,16 @@ def _names(sample: Sample, header: int) -> list[str]:
     return names
 
 
-def _is_detail(record: Record) -> bool:
+def _is_detail(record: TextRecord) -> bool:
     first = record.cells[0].strip()
     return first.endswith(":") or first.startswith(("sep=", "```")) or is_remark(record, None)
 
 
-def _is_title(record: Record) -> bool:
+def _is_title(record: TextRecord) -> bool:
     return len(record.cells[0].split()) > 2 or record.cells[0].startswith("#")
 
 
-def is_units(sample: Sample, row: int) -> bool:
+def is_units(sample: TextSample, row: int) -> bool:
     cells = [cell.strip() for cell in sample.records[row].cells if cell.strip()]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
     holes = (sample.kinds[row] <= MISSING).all() and not re.fullmatch("-+", "".join(cells))
@@ -148,7 +149,7 @@ def is_units(sample: Sample, row: int) -> bool:
     return 2 * units > len(cells) and not (sample.numbers[row].any() or holes or cells == ["-"])
 
 
-def _first_data_row(sample: Sample, numeric: Flags) -> int:
+def _first_data_row(sample: TextSample, numeric: Flags) -> int:
     """In a table without names: the first record that has a number, or a hole, in its place."""
     kinds = sample.kinds[:, numeric]
     holes = (kinds <= MISSING).all(axis=1) & (kinds == MISSING).any(axis=1)
@@ -156,7 +157,7 @@ def _first_data_row(sample: Sample, numeric: Flags) -> int:
     return next((int(i) for i in rows if not _is_detail(sample.records[i])), 0)
 
 
-def _numbers_are_names(sample: Sample, row: int, numeric: Flags) -> bool:
+def _numbers_are_names(sample: TextSample, row: int, numeric: Flags) -> bool:
     """Whether numbers such as years, or pandas' 0, 1, 2, head columns of unlike numbers."""
     columns = np.flatnonzero(sample.numbers[row] & numeric).tolist()
     cells = [[plain_value(r.cells[j : j + 1]) for j in columns] for r in sample.records[row:][:200]]
@@ -186,7 +187,7 @@ def plain_value(cells: list[str]) -> float:
     )
 
 
-def is_remark(record: Record, width: int | None) -> bool:
+def is_remark(record: TextRecord, width: int | None) -> bool:
     """A comment. "#N/A" and "#12" are cells, if they begin a record of the table's width."""
     first = record.cells[0].strip()
     return bool(_REMARK.match(first)) or (
@@ -196,7 +197,7 @@ def is_remark(record: Record, width: int | None) -> bool:
     )
 
 
-def data_rows(records: Iterable[Record], layout: Layout, label: str) -> list[Record]:
+def data_rows(records: Iterable[TextRecord], layout: TextLayout, label: str) -> list[TextRecord]:
     """The records that are not comments, each with one cell for each column."""
     width = len(layout.names)
     # A row may stop early only where that cannot hide a number in the wrong column.
@@ -216,14 +217,14 @@ def data_rows(records: Iterable[Record], layout: Layout, label: str) -> list[Rec
                     "the line, and put quotes around a cell that holds the separator. If the "
                     "table is misjudged, give --separator or --header-row."
                 )
-            record = Record(line, (cells + [""] * width)[:width])
+            record = TextRecord(line, (cells + [""] * width)[:width])
         rows.append(record)
     return rows
 
 
-def skipped_note(records: Sequence[Record], side: str, place: str) -> str:
+def skipped_note(records: Sequence[TextRecord], side: str, row_word: str) -> str:
     text = " ".join(cell.strip() for cell in records[0].cells if cell.strip())
     return (
-        f"Skipped {counted(len(records), place)} {side} the data, from {place} "
+        f"Skipped {counted(len(records), row_word)} {side} the data, from {row_word} "
         f"{records[0].line:,}: {quoted(text)}."
     )

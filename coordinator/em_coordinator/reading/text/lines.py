@@ -18,7 +18,7 @@ _MOST_LINES_IN_A_RECORD = 1000
 _TAB, _LF, _CR, _SPACE = b"\t\n\r "
 
 
-class Record(NamedTuple):
+class TextRecord(NamedTuple):
     line: int  # from 1
     cells: list[str]
 
@@ -98,7 +98,7 @@ def single_spaced(data: bytes) -> bytes:
     return bytes(codes[(codes != _SPACE) | ~before_end].tobytes())
 
 
-def records(data: bytes, separator: str, first_line: int, label: str) -> Iterator[Record]:
+def records(data: bytes, separator: str, first_line: int, label: str) -> Iterator[TextRecord]:
     """The cells of each line that is not blank. Unlike Arrow, this takes ragged lines."""
     if separator == WHITESPACE:
         data = single_spaced(data)
@@ -112,7 +112,7 @@ def records(data: bytes, separator: str, first_line: int, label: str) -> Iterato
                 spanned = lines[start : reader.line_num]
                 next(csv.reader(spanned, delimiter=separator, skipinitialspace=True, strict=True))
             if len(cells) > 1 or lines[start].strip():
-                yield Record(first_line + start, cells)
+                yield TextRecord(first_line + start, cells)
             start = reader.line_num
     except csv.Error as error:
         raise InputError(

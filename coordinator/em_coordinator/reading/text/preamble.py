@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from em_coordinator.reading.numbers import MISSING, WORD
 from em_coordinator.reading.text.footer import may_be_footer
 from em_coordinator.reading.text.layout import is_remark, is_units
-from em_coordinator.reading.text.lines import LONGEST_FOOTER, Record, records
-from em_coordinator.reading.text.numbers import MISSING, WORD
-from em_coordinator.reading.text.sample import Sample
+from em_coordinator.reading.text.lines import LONGEST_FOOTER, TextRecord, records
+from em_coordinator.reading.text.sample import TextSample
 from em_coordinator.reading.text.separator import could_be_names, find_separator
 from em_shared.arrays import Flags, Integers
 from em_shared.errors import InputError
@@ -23,13 +23,13 @@ from em_shared.errors import InputError
 _SHORT = 10  # lines; `find_layout` tells so few from the table by itself
 _LAST_ROWS = 12
 _RUN = 4  # so many rows in succession are no accident
-_MOST_BLOCKS = 4
+_MOST_STRETCHES = 4
 _STRAY_SHARE = 0.2  # of a preamble's lines may look like rows
 _TOKEN = re.compile(rb"([-+]?[\d.]+(?:[eE][-+]?\d+)?)|[A-Za-z\x80-\xff]+|( +)")
 
 
 @dataclass(frozen=True)
-class _Block:
+class _Stretch:
     """Rows of one form that end some lines."""
 
     start: int  # the line of its names or of its first row, from 0
@@ -40,7 +40,7 @@ class _Block:
     n_numbers: int
     stands_apart: bool  # the lines above are not its rows
 
-    def outweighs(self, below: "_Block") -> bool:
+    def outweighs(self, below: "_Stretch") -> bool:
         """Whether this is the table, and not keywords or a small matrix above it."""
         if not (below.has_names or below.is_bare):
             return True
@@ -53,14 +53,14 @@ def preamble_length(lines: Sequence[bytes], separator: str | None) -> int:
     """How many of the lines lie above the table. It is 0 if they are few, or in any doubt."""
     if len(lines) <= _SHORT or _begins_as_it_ends(lines):
         return 0
-    block = _last_block(lines, separator)
-    for _ in range(_MOST_BLOCKS):
-        if block is None or block.start < _SHORT:
+    stretch = _last_stretch(lines, separator)
+    for _ in range(_MOST_STRETCHES):
+        if stretch is None or stretch.start < _SHORT:
             break
-        above = _last_block(lines[: block.start], separator)
-        if above is None or not above.outweighs(block):
-            return block.start if block.stands_apart else 0
-        block = above
+        above = _last_stretch(lines[: stretch.start], separator)
+        if above is None or not above.outweighs(stretch):
+            return stretch.start if stretch.stands_apart else 0
+        stretch = above
     return 0
 
 
@@ -76,11 +76,11 @@ def _begins_as_it_ends(lines: Sequence[bytes]) -> bool:
     return all(outline(line)[:60] in ends for line in lines[1 : 1 + _RUN])
 
 
-def _last_block(lines: Sequence[bytes], given: str | None) -> _Block | None:
+def _last_stretch(lines: Sequence[bytes], given: str | None) -> _Stretch | None:
     last = _last_rows(lines)
     try:
         separator = find_separator(b"\n".join(last), given, "")
-        end = Sample.of(records(b"\n".join(last), separator, 1, ""), "")
+        end = TextSample.of(records(b"\n".join(last), separator, 1, ""), "")
     except InputError:
         return None
     if not len(end.typical):
@@ -102,7 +102,7 @@ def _last_block(lines: Sequence[bytes], given: str | None) -> _Block | None:
     above = [line for line in lines[: sample.records[start].line] if line[:1] != b"#"]
     # Without names to mark the start, lines that are cut within quotes may be rows too.
     is_cut = not has_names and any(line.count(b'"') % 2 for line in above)
-    return _Block(
+    return _Stretch(
         sample.records[start].line,
         has_names,
         is_bare=bool(numbers.sum() > words.sum()),
@@ -127,21 +127,21 @@ def _last_rows(lines: Sequence[bytes]) -> list[bytes]:
     return rows[::-1]
 
 
-def _one_by_one(lines: Sequence[bytes], separator: str, width: int) -> Sample:
+def _one_by_one(lines: Sequence[bytes], separator: str, width: int) -> TextSample:
     """The first cells of each line, so that neither a stray quote nor a long line does harm."""
-    found = [Record(0, [""] * width)]
+    found = [TextRecord(0, [""] * width)]
     for number, line in enumerate(lines):
         with suppress(InputError):
-            found += (Record(number, r.cells[:width]) for r in records(line, separator, 1, ""))
-    return Sample.whole(found)
+            found += (TextRecord(number, r.cells[:width]) for r in records(line, separator, 1, ""))
+    return TextSample.whole(found)
 
 
-def _reach(sample: Sample) -> Integers:
+def _reach(sample: TextSample) -> Integers:
     """(records,) the cells up to the last that is filled."""
     return np.asarray(((sample.kinds > 0) * np.arange(1, sample.kinds.shape[1] + 1)).max(axis=1))
 
 
-def _first_run(sample: Sample, numeric: Flags, is_all: bool) -> int | None:
+def _first_run(sample: TextSample, numeric: Flags, is_all: bool) -> int | None:
     """The first of several records in succession that have the table's form."""
     width = len(numeric)
     numbers = sample.numbers[:, :width][:, numeric]
@@ -155,7 +155,7 @@ def _first_run(sample: Sample, numeric: Flags, is_all: bool) -> int | None:
     return None if run < 0 else run
 
 
-def _top(sample: Sample, first: int, numeric: Flags) -> tuple[int, bool]:
+def _top(sample: TextSample, first: int, numeric: Flags) -> tuple[int, bool]:
     """The record with which the table of that row begins, and whether it holds the names."""
     width, found = len(numeric), sample.records
     worded = np.asarray(sample.words.any(axis=1) & ~sample.numbers.any(axis=1))
@@ -179,7 +179,7 @@ def _top(sample: Sample, first: int, numeric: Flags) -> tuple[int, bool]:
     return first - bool(fits or is_remark(found[first - 1], None)), False
 
 
-def _stands_apart(sample: Sample, start: int, has_names: bool, numeric: Flags) -> bool:
+def _stands_apart(sample: TextSample, start: int, has_names: bool, numeric: Flags) -> bool:
     """Whether the records above `start` are something else than rows with holes and words."""
     width, reach, above = len(numeric), _reach(sample)[:start], sample.records[:start]
     if not has_names:
@@ -195,7 +195,7 @@ def _stands_apart(sample: Sample, start: int, has_names: bool, numeric: Flags) -
     return bool(strays.sum(axis=0).min() < _STRAY_SHARE * start)
 
 
-def _unfit(sample: Sample, numeric: Flags) -> Flags:
+def _unfit(sample: TextSample, numeric: Flags) -> Flags:
     """(records,) it cannot be a row, not even one with holes."""
     width = len(numeric)
     words = sample.words[:, :width][:, numeric].any(axis=1)

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from em_coordinator.reading.limits import check_width
-from em_coordinator.reading.text.lines import Record
-from em_coordinator.reading.text.numbers import NUMBER, WORD, Kinds, kinds_of
+from em_coordinator.reading.numbers import NUMBER, WORD, Kinds, kinds_of
+from em_coordinator.reading.text.lines import TextRecord
 from em_shared.arrays import Flags, Integers
 
 _MOST_CELLS = 100_000
@@ -17,13 +17,13 @@ _FEWEST_RECORDS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    records: list[Record]
+class TextSample:
+    records: list[TextRecord]
     kinds: Kinds  # (records, cells of the longest); EMPTY beyond the end of a record
 
     @classmethod
-    def of(cls, records: Iterable[Record], label: str) -> "Sample":
-        taken: list[Record] = []
+    def of(cls, records: Iterable[TextRecord], label: str) -> "TextSample":
+        taken: list[TextRecord] = []
         widest = 1
         for record in records:
             widest = max(widest, len(record.cells))
@@ -34,7 +34,7 @@ class Sample:
         return cls.whole(taken)
 
     @classmethod
-    def whole(cls, records: Sequence[Record]) -> "Sample":
+    def whole(cls, records: Sequence[TextRecord]) -> "TextSample":
         lengths = np.array([len(record.cells) for record in records], int)
         kinds = np.zeros((len(records), lengths.max(initial=1)), np.uint8)
         cells = pa.array([cell for record in records for cell in record.cells], pa.string())

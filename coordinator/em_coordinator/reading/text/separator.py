@@ -6,8 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from em_coordinator.reading.text.lines import WHITESPACE, Record, records
-from em_coordinator.reading.text.sample import Sample
+from em_coordinator.reading.text.lines import WHITESPACE, TextRecord, records
+from em_coordinator.reading.text.sample import TextSample
 from em_shared.errors import InputError
 
 ONE_COLUMN = "\x1f"  # a separator that text does not hold
@@ -36,23 +36,23 @@ def declared_separator(head: bytes) -> str | None:
     return declared[1].decode() if declared else None
 
 
-def _trial_records(head: bytes, separator: str) -> list[Record]:
+def _trial_records(head: bytes, separator: str) -> list[TextRecord]:
     """The first records, up to any quote that this separator leaves broken."""
-    found: list[Record] = []
+    found: list[TextRecord] = []
     with suppress(InputError):
         for record in islice(records(head, separator, 1, ""), _RECORDS):
             found.append(record)
     return found
 
 
-def could_be_names(record: Record) -> bool:
+def could_be_names(record: TextRecord) -> bool:
     """Not a comment, and not cut in the middle of a quoted name."""
     return not record.cells[0].startswith("#") and not any(c.count('"') % 2 for c in record.cells)
 
 
-def _score(found: list[Record], separator: str, label: str) -> tuple[float, ...]:
+def _score(found: list[TextRecord], separator: str, label: str) -> tuple[float, ...]:
     """How much the split looks like a table of numbers, most telling sign first."""
-    sample = Sample.of(found, label)
+    sample = TextSample.of(found, label)
     typical, width = sample.typical, sample.width
     if not len(typical) or (width == 1 and separator != ONE_COLUMN):
         return False, width

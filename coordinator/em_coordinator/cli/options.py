@@ -1,20 +1,19 @@
-"""Groups of options that several commands take."""
+"""The options and arguments that several commands take."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
-from em_coordinator.cli import cluster_options as cluster
 from em_coordinator.data.dataset import Missing
-from em_coordinator.executors.base import Executor
-from em_coordinator.executors.choice import open_executor
+from em_coordinator.reading.files import PARQUET_SUFFIXES
 from em_coordinator.reading.options import ReadOptions
-from em_shared.wire.credentials import Credentials
+from em_shared.errors import InputError
+from em_shared.logs import LogFormat
 
-if TYPE_CHECKING:
-    from em_coordinator.service.client import ServiceClient
+_PANEL = "Messages"
 
 
 def option(panel: str, text: str, metavar: str | None = None, *names: str, **more: Any) -> Any:
@@ -24,13 +23,13 @@ def option(panel: str, text: str, metavar: str | None = None, *names: str, **mor
     )
 
 
-def names(text: str | None) -> tuple[str, ...]:
+def comma_list(text: str | None) -> tuple[str, ...]:
     """The items of an option like A,B."""
     return tuple(name for name in (text or "").split(",") if name.strip())
 
 
 @dataclass(frozen=True)
-class Reading:
+class DataOptions:
     """How to read a table, for a fit or for a model's predictions."""
 
     truth: Annotated[
@@ -69,36 +68,60 @@ class Reading:
     ] = None
 
     def options(self, **more: Any) -> ReadOptions:
-        more["keep"] = names(self.keep)
+        more["keep"] = comma_list(self.keep)
         return ReadOptions(**vars(self) | more)
 
 
 @dataclass(frozen=True)
-class Place:
-    """Where the work runs."""
+class LogOptions:
+    quiet: Annotated[
+        bool, typer.Option("--quiet", help="Show no progress or notes.", rich_help_panel=_PANEL)
+    ] = False
+    log_format: Annotated[
+        LogFormat,
+        typer.Option(help="The form of what goes to standard error.", rich_help_panel=_PANEL),
+    ] = "text"
+    debug: Annotated[
+        bool,
+        typer.Option("--debug", help="Log everything, and tracebacks.", rich_help_panel=_PANEL),
+    ] = False
 
-    threads: Annotated[
-        int | None,
-        option(
-            "Speed", "Default: the physical cores that this process may use.", "N", min=1, max=4096
-        ),
-    ] = None
-    workers: cluster.Workers = None
-    wait: cluster.Wait = cluster.DEFAULT_WAIT_SECONDS
-    token_file: cluster.TokenFile = None
-    tls_cert: cluster.TlsCert = None
-    tls_key: cluster.TlsKey = None
-    tls_ca: cluster.TlsCa = None
 
-    def credentials(self) -> Credentials:
-        return Credentials.load(self.token_file, self.tls_cert, self.tls_key, self.tls_ca)
+ModelPath = Annotated[
+    Path, typer.Argument(metavar="MODEL.json", help="A fitted model.", show_default=False)
+]
+OutFile = Annotated[
+    Path,
+    typer.Option(
+        metavar="FILE.csv",
+        help="The file to write: .csv, .tsv or .parquet.",
+        show_default=False,
+    ),
+]
+ImputeFile = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE.csv", help="Also write the table with each hole's conditional mean."
+    ),
+]
 
-    def executor(self, local: bool = False) -> AbstractContextManager[Executor]:
-        if local or self.workers is None:
-            return open_executor(threads=self.threads)
-        return open_executor([self.workers], None, self.credentials(), self.wait)
 
-    def service(self, address: str) -> "ServiceClient":
-        from em_coordinator.service.client import ServiceClient  # gRPC is slow to import
+def refuse_overwriting(
+    out: Path | None, inputs: Iterable[str | Path], suffixes: Sequence[str] = ()
+) -> None:
+    """It also refuses the name of a format that is not written: by default, all but a table's."""
+    from em_coordinator.results.tables import TABLE_SUFFIXES, check_suffix
 
-        return ServiceClient(address, self.credentials(), self.wait)
+    if out is None:
+        return
+    for path in map(Path, inputs):
+        if out.exists() and path.exists() and out.samefile(path):
+            raise InputError(
+                f"The output would replace the input {str(path)!r}. Choose another name."
+            )
+        if out.suffix.lower() in PARQUET_SUFFIXES and path.resolve() in out.resolve().parents:
+            raise InputError(
+                f"The output would become part of the input folder {str(path)!r}. "
+                "Choose a place outside it."
+            )
+    check_suffix(out, suffixes or TABLE_SUFFIXES)

@@ -8,15 +8,15 @@ from em_coordinator.data.excerpt import LocalOrigin
 from em_coordinator.data.rows import HeldRows
 from em_coordinator.reading.assembly import assemble
 from em_coordinator.reading.cleaning import clean
-from em_coordinator.reading.collecting import Collection, Span, collect
+from em_coordinator.reading.collecting import Collected, Span, collect
+from em_coordinator.reading.files import File
 from em_coordinator.reading.limits import check_memory, free_bytes
 from em_coordinator.reading.reader import Reader
-from em_coordinator.reading.source import File
 from em_coordinator.reading.survey import Survey
 from em_shared.block import Block
 
 
-def load(
+def read_into_memory(
     name: str,
     files: Sequence[File],
     reader: Reader,
@@ -27,15 +27,15 @@ def load(
     total, room = sum(file.size for file in files), min(memory_bytes, free_bytes())
     label = files[0].label if len(files) == 1 else f"{len(files):,} files"
 
-    def watch(collection: Collection, done: float) -> None:
+    def watch(collected: Collected, done: float) -> None:
         # The columns and the rows made from them may be in memory together.
-        check_memory(2 * collection.held_bytes * total / max(done, 1), room, label)
+        check_memory(2 * collected.held_bytes * total / max(done, 1), room, label)
         if progress is not None:
             progress(round(done), total)
 
-    (collection,) = collect(reader, [*map(Span, files)], watch=watch)
-    survey = Survey.of(collection)
-    excerpt, account = clean(collection, survey.columns(), reader)
+    (collected,) = collect(reader, [*map(Span, files)], watch=watch)
+    survey = Survey.of(collected)
+    excerpt, account = clean(collected, survey.columns(), reader)
 
     def labelled_by(role: str) -> HeldRows:
         return HeldRows(Block(excerpt.rows, 0, excerpt.weights, excerpt.codes.get(role)))

@@ -16,7 +16,7 @@ from em_coordinator.reading.limits import usual_memory_bytes
 from em_shared.arrays import Array
 
 
-class Partitions:
+class DaskParts:
     def __init__(self, scheduler: Scheduler, collection: Any, as_array: Callable[[Any], Array]):
         """`as_array` turns one chunk or partition into rows."""
         self._scheduler, self.width = scheduler, int(collection.shape[1])

@@ -19,7 +19,7 @@ _SHOWN_ROWS = 5_000  # more dots than this only cover each other
 _POINTS = 128
 
 
-class Scene:
+class ModelView:
     def __init__(
         self, model: Model, data: Block, executor: Executor, first_cluster: int = 1
     ) -> None:

@@ -14,7 +14,7 @@ from em_shared.messages import listed, quoted
 
 
 @dataclass(frozen=True)
-class Selection:
+class ColumnChoice:
     """Columns by their names in the first file."""
 
     columns: Sequence[Column]  # all of that file
@@ -70,9 +70,9 @@ class Selection:
         return self.sought.get(name, (name, Marker()))
 
 
-def select(
+def choose_columns(
     columns: Sequence[Column], options: ReadOptions, stored: Markers, label: str
-) -> Selection:
+) -> ColumnChoice:
     """`stored` are the markers of the model whose columns `options` names, if there is one."""
     sought: dict[str, tuple[str, Marker]] = {}
 
@@ -114,7 +114,7 @@ def select(
             f"{MOST_FITTED_COLUMNS:,}. Choose some with --columns, or reduce the dimension first."
         )
     kept = list(dict.fromkeys(map(resolved, options.keep)))
-    return Selection(columns, candidates, bool(named), roles, kept, left_out, sought)
+    return ColumnChoice(columns, candidates, bool(named), roles, kept, left_out, sought)
 
 
 def nothing_to_fit(left_out: dict[str, str], label: str) -> InputError:

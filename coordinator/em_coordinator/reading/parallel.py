@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 _MOST_THREADS = 8
 
 
-def map_ahead(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map`, in order. Unlike `Executor.map` it does not draw all the items at once."""
     threads = min(usable_cores(), _MOST_THREADS)
     pending: deque[Future[Result]] = deque()
