@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -54,18 +54,24 @@ def is_empty_dir(folder: Path, process: Path = _PROCESS) -> bool:
     return "kubernetes.io~empty-dir" in root.parts
 
 
-def _cgroups(controller: str, cgroup: Path, process: Path) -> Iterator[Path]:
-    """The folders of this process's cgroup and its ancestors, which Slurm and systemd limit."""
+@cache
+def _cgroups(controller: str, cgroup: Path, process: Path) -> tuple[Path, ...]:
+    """The folders of this process's cgroup and its ancestors, which Slurm and systemd limit.
+
+    Finding them takes longer than reading a small file. Their limits are read afresh each time,
+    since a running container can be resized.
+    """
     paths: dict[str, Path] = {}  # by controller; that of v2 has no name
     for controllers, path in re.findall(r"^\d+:([^:]*):(.*)$", _read(process / "cgroup"), re.M):
         paths |= dict.fromkeys(controllers.split(","), Path(path))
-    roots = _mount_roots(process)
+    roots, folders = _mount_roots(process), []
     for mount, name in (cgroup, ""), (cgroup / "unified", ""), (cgroup / controller, controller):
         # A container may be shown only its own part of the hierarchy.
         root, path = roots.get(mount.resolve(), Path("/")), paths.get(name, Path("/"))
         is_shown = path.is_relative_to(root) and ".." not in path.relative_to(root).parts
         own = path.relative_to(root) if is_shown else Path()
-        yield from (mount / each for each in (own, *own.parents))
+        folders += [mount / each for each in (own, *own.parents)]
+    return tuple(filter(os.path.isdir, folders))
 
 
 def _mount_roots(process: Path) -> dict[Path, Path]:

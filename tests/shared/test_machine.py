@@ -4,8 +4,8 @@ import math
 
 import pytest
 
+from em_coordinator.reading import on_disk
 from em_shared import machine
-from em_shared.kernels.layout import scratch
 
 V1_CPU = {"cpu.cfs_quota_us": 150_000, "cpu.cfs_period_us": 100_000}
 V1_ANY_CPU = {"cpu.cfs_quota_us": -1, "cpu.cfs_period_us": 100_000}
@@ -77,6 +77,11 @@ def test_there_may_be_no_limit(folders, tmp_path):
     assert limits(tmp_path, "0::/", {}, folders) == (math.inf, math.inf)
 
 
+def test_the_cgroups_are_found_once_but_a_new_limit_is_seen(tmp_path):
+    limits(tmp_path, "0::/job", {}, {"job": V2})
+    assert limits(tmp_path, "0::/unread", {}, {"job": V2_LOOSE}) == (4, 5000)
+
+
 @pytest.mark.parametrize("quota", [0.5, 1.5])
 def test_the_default_threads_stay_within_the_quota(quota, monkeypatch):
     monkeypatch.setattr(machine, "cpu_quota", lambda: quota)
@@ -92,6 +97,6 @@ def test_streaming_to_an_empty_dir_gets_a_warning(folder, warns, tmp_path, monke
     (tmp_path / folder).mkdir(parents=True)
     monkeypatch.setenv("TMPDIR", str(tmp_path / folder))
     monkeypatch.setattr("tempfile.tempdir", None)
-    monkeypatch.setattr(scratch, "is_empty_dir", lambda path: machine.is_empty_dir(path, tmp_path))
-    with scratch.scratch_folder():
+    monkeypatch.setattr(on_disk, "is_empty_dir", lambda path: machine.is_empty_dir(path, tmp_path))
+    with on_disk.scratch_folder():
         assert ("evicted" in caplog.text) == warns
