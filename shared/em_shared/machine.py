@@ -13,8 +13,7 @@ CGROUP, _PROCESS = Path("/sys/fs/cgroup"), Path("/proc/self")
 
 def usable_cores() -> int:
     """The physical cores within this process's affinity mask and CPU quota."""
-    logical = psutil.cpu_count() or 1
-    cores = psutil.cpu_count(logical=False) or logical
+    cores = _physical_cores()
     if hasattr(os, "sched_getaffinity"):
         cores = min(cores, len({_core_of(cpu) for cpu in os.sched_getaffinity(0)}))
     return max(1, math.floor(min(cores, cpu_quota())))
@@ -28,9 +27,9 @@ def usable_memory_bytes(cgroup: Path = CGROUP) -> int:
 def cpu_quota(cgroup: Path = CGROUP, process: Path = _PROCESS) -> float:
     """The cores' worth of time that the tightest cgroup (v2 or v1) grants; inf without a limit."""
     quotas = [math.inf]
-    for folder in _cgroups("cpu", cgroup, process):
+    for files in _cgroups("cpu", cgroup, process):
         for names in ["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]:
-            match " ".join(_read(folder / name) for name in names).split():
+            match " ".join(_read(files[name]) for name in names if name in files).split():
                 case [quota, period] if quota.isdecimal() and period.isdecimal():
                     quotas.append(int(quota) / int(period))
     return min(quotas)
@@ -39,11 +38,13 @@ def cpu_quota(cgroup: Path = CGROUP, process: Path = _PROCESS) -> float:
 def memory_limit(cgroup: Path = CGROUP, process: Path = _PROCESS) -> float:
     """The bytes that the tightest cgroup (v2 or v1) grants; inf without a limit."""
     texts = []
-    for folder in _cgroups("memory", cgroup, process):
+    for files in _cgroups("memory", cgroup, process):
         # Past memory.high a process is not killed, but all but stopped.
-        texts += [_read(folder / f"memory.{name}") for name in ("max", "high", "limit_in_bytes")]
+        names = "memory.max", "memory.high", "memory.limit_in_bytes"
+        texts += [_read(files[name]) for name in names if name in files]
         # In v1 this also covers the ancestors that a container cannot see.
-        texts += re.findall(r"hierarchical_memory_limit (\d+)", _read(folder / "memory.stat"))
+        if "memory.stat" in files:
+            texts += re.findall(r"hierarchical_memory_limit (\d+)", _read(files["memory.stat"]))
     return min((int(text) for text in texts if text.strip().isdecimal()), default=math.inf)
 
 
@@ -55,10 +56,10 @@ def is_empty_dir(folder: Path, process: Path = _PROCESS) -> bool:
 
 
 @cache
-def _cgroups(controller: str, cgroup: Path, process: Path) -> tuple[Path, ...]:
-    """The folders of this process's cgroup and its ancestors, which Slurm and systemd limit.
+def _cgroups(controller: str, cgroup: Path, process: Path) -> list[dict[str, Path]]:
+    """The files, by name, of this process's cgroup and of its ancestors, which Slurm limits.
 
-    Finding them takes longer than reading a small file. Their limits are read afresh each time,
+    Finding them takes longer than reading a small file. The limits are read afresh each time,
     since a running container can be resized.
     """
     paths: dict[str, Path] = {}  # by controller; that of v2 has no name
@@ -71,7 +72,7 @@ def _cgroups(controller: str, cgroup: Path, process: Path) -> tuple[Path, ...]:
         is_shown = path.is_relative_to(root) and ".." not in path.relative_to(root).parts
         own = path.relative_to(root) if is_shown else Path()
         folders += [mount / each for each in (own, *own.parents)]
-    return tuple(filter(os.path.isdir, folders))
+    return [{path.name: path for path in folder.glob(f"{controller}.*")} for folder in folders]
 
 
 def _mount_roots(process: Path) -> dict[Path, Path]:
@@ -84,10 +85,15 @@ def _mount_roots(process: Path) -> dict[Path, Path]:
     return {path(point): path(root) for root, point in mounts}
 
 
+@cache
+def _physical_cores() -> int:
+    return psutil.cpu_count(logical=False) or psutil.cpu_count() or 1
+
+
+@cache
 def _core_of(cpu: int) -> str:
-    return _read(Path(f"/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list")) or str(
-        cpu
-    )
+    siblings = Path(f"/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list")
+    return _read(siblings) or str(cpu)
 
 
 def _read(path: Path) -> str:

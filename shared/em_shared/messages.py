@@ -76,6 +76,8 @@ class Setting(Enum):
 
     # No parameter stands for these, so they are flags in Python's messages too.
     DASK = "--dask", ""
+    MEMORY = "--memory", ""
+    RESUME = "--resume", ""
     DEBUG = "--debug", ""
     HOST = "--host", ""
     PORT = "--port", ""
@@ -94,7 +96,7 @@ class Setting(Enum):
         self.command = flag
         self.python = self.name.lower() if parameter is None else parameter or flag
 
-    def at(self, value: str) -> "Message":
+    def at(self, value: str | int) -> "Message":
         """The setting with a value, as it would be typed."""
         return Message("{}{}", self, Term(f" {value}", f"={value!r}"))
 

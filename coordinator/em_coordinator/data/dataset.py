@@ -10,9 +10,17 @@ from em_coordinator.data.excerpt import LocalOrigin, RemoteOrigin
 from em_coordinator.data.rows import HeldRows, RowFilter, Rows, gather
 from em_coordinator.data.subsets import RandomRows
 from em_shared.block import Block
+from em_shared.messages import Setting
 
 # Squares of values up to this size, and their sums, stay finite.
 LARGEST_VALUE = 1e150
+# What a column may be for, if it is not fitted, and the setting that names it.
+ROLE_SETTINGS = {
+    "truth": Setting.TRUTH,
+    "labels": Setting.LABELS,
+    "init-labels": Setting.INIT_LABELS,
+    "weights": Setting.WEIGHTS,
+}
 _PREVIEW_ROWS = 100_000
 _PREVIEW_CELLS = 2_000_000
 

@@ -26,6 +26,7 @@ from em_coordinator.data.rows import (
 from em_shared.arrays import Array, Integers
 from em_shared.block import Block, Patterns
 from em_shared.errors import InputError
+from em_shared.messages import Message
 
 
 @dataclass
@@ -64,10 +65,11 @@ def scratch_errors() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot keep the rows in a temporary file: {error.strerror or error}. "
-            "Set TMPDIR to a folder on a disk with room for them, or raise --memory."
-        ) from error
+        text = (
+            "Cannot keep the rows in a temporary file: {}. Set TMPDIR to a folder on a disk with "
+            "room for them, or raise {memory}."
+        )
+        raise InputError(Message(text, error.strerror or error)) from error
 
 
 # The usual blocks are no larger, so they are never refused.
@@ -111,10 +113,11 @@ class DiskRows:
         blocks: list[Block] = [_DiskBlock(self, *run) for run in pairwise(edges)]
         largest = 8 * self.p * max(map(len, blocks))
         if insist and largest > max(self.memory_bytes, _USUAL_BLOCK_BYTES):
-            raise InputError(
-                f"--blocks makes blocks of {largest / 1e6:,.0f} MB, more than --memory allows. "
-                "Raise either, or leave out --blocks."
+            text = (
+                "{blocks} makes blocks of {:,.0f} MB, more than {memory} allows. Raise either, or "
+                "leave out {blocks}."
             )
+            raise InputError(Message(text, largest / 1e6))
         return blocks
 
 

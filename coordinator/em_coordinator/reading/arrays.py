@@ -10,14 +10,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from em_coordinator.data.dataset import LARGEST_VALUE, Dataset, Missing
+from em_coordinator.data.dataset import LARGEST_VALUE, ROLE_SETTINGS, Dataset, Missing
 from em_coordinator.data.excerpt import LocalOrigin
 from em_coordinator.data.rows import HeldRows, Rows
 from em_shared.arrays import Array, Integers, numbers
 from em_shared.block import UNKNOWN_LABEL, Block
 from em_shared.errors import InputError
-
-_PARAMETERS = {"labels": "labels", "init-labels": "init_labels", "truth": "truth"}
 
 
 class Parts(Protocol):
@@ -92,7 +90,7 @@ def dataset_of(
     so is -1, as in scikit-learn's semi-supervised models.
     """
     roles = [role for role, values in classes.items() if values is not None]
-    vectors = [parts.split(_PARAMETERS[role], classes[role]) for role in roles]
+    vectors = [parts.split(ROLE_SETTINGS[role].python, classes[role]) for role in roles]
     shares = (
         [None] * len(parts.lengths) if weights is None else parts.split("sample_weight", weights)
     )
@@ -109,7 +107,8 @@ def dataset_of(
     if sum(lengths) and not any(weighty):
         raise InputError("Every sample_weight is zero. Give each row a count from 0 up.")
     values = {
-        role: _known(_PARAMETERS[role], each) for role, each in zip(roles, found, strict=True)
+        role: _known(ROLE_SETTINGS[role].python, each)
+        for role, each in zip(roles, found, strict=True)
     }
     values = {role: each for role, each in values.items() if each}
 

@@ -13,7 +13,7 @@ from itertools import compress
 
 import numpy as np
 
-from em_coordinator.data.dataset import Dataset, Marker, preview_of
+from em_coordinator.data.dataset import ROLE_SETTINGS, Dataset, Marker, preview_of
 from em_coordinator.data.excerpt import Excerpt, LocalOrigin, RemoteOrigin
 from em_coordinator.data.rows import Rows
 from em_coordinator.reading.classes import near_duplicates
@@ -23,7 +23,7 @@ from em_coordinator.reading.markers import notes_on
 from em_coordinator.reading.reader import Reader
 from em_coordinator.reading.survey import Survey, looks_like_classes
 from em_shared.errors import InputError
-from em_shared.messages import counted, listed, quoted
+from em_shared.messages import Message, counted, listed, quoted
 
 
 @dataclass(frozen=True)
@@ -85,14 +85,16 @@ def assemble(
     cells = None if choice.named else preview_of(rows).rows
     if cells is not None and (coded := [*compress(columns, map(looks_like_classes, cells.T))]):
         notes.append(
-            f"Only a few whole numbers occur in {listed(coded)}. If such a column is a class and "
-            "not a measurement, name it with --truth or --exclude."
+            Message(
+                "Only a few whole numbers occur in {}. If such a column is a class and not a "
+                "measurement, name it with {truth} or {exclude}.",
+                listed(coded),
+            )
         )
     for role, classes in account.classes.items():
         if not classes:
-            raise InputError(
-                f"Column {quoted(choice.roles[role])} is empty. Choose another column for --{role}."
-            )
+            text = "Column {} is empty. Choose another column for {}."
+            raise InputError(Message(text, quoted(choice.roles[role]), ROLE_SETTINGS[role]))
         notes += near_duplicates(choice.roles[role], classes)
     return Dataset(
         columns=names,
@@ -126,7 +128,8 @@ def _notes_on_rows(account: Account, columns: list[str]) -> list[str]:
         if count
     ]
     if not account.n_rows:
-        raise InputError(f"No row remains. {' '.join(notes)} Choose other columns with --columns.")
+        text = "No row remains. {} Choose other columns with {columns}."
+        raise InputError(Message(text, " ".join(notes)))
     if account.holes:
         notes.append(
             f"Missing from {where}: {counted(account.holes, 'value')}. The rest of a row is used."

@@ -16,6 +16,7 @@ from em_coordinator.reading.reader import Reader
 from em_coordinator.reading.table import row_runs
 from em_shared.arrays import Array, Flags, Integers
 from em_shared.errors import InputError
+from em_shared.messages import Message, Setting
 
 
 @dataclass(frozen=True)
@@ -126,10 +127,9 @@ def _holes(
             holed |= absent.any(axis=0)
     if missing == Missing.ERROR and holes.any():
         row = int((holes > 0).argmax())
-        raise InputError(
-            f"In {collected.cell(row, columns[int(np.isnan(rows[row]).argmax())])}, the value is "
-            "missing. Fill it in, or give --missing use or --missing drop."
-        )
+        cell = collected.cell(row, columns[int(np.isnan(rows[row]).argmax())])
+        text = "In {}, the value is missing. Fill it in, or give {} or {}."
+        raise InputError(Message(text, cell, *map(Setting.MISSING.at, ["use", "drop"])))
     return holes, holed
 
 
@@ -152,8 +152,9 @@ def _transform(
         if (outside := values <= transform.floor).any():
             i, j = np.argwhere(outside)[0].tolist()
             row = run[i] if positions is None else int(positions[run[i]])
-            raise InputError(
-                f"In {collected.cell(row, columns[j])}, {values[i, j]:g} has no logarithm. "
-                "Fit with --transform arcsinh or logicle, which take any value."
+            text = (
+                "In {}, {:g} has no logarithm. Fit with {transform} arcsinh or logicle, which take "
+                "any value."
             )
+            raise InputError(Message(text, collected.cell(row, columns[j]), values[i, j]))
         values[:] = transform(values)

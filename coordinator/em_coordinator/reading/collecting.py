@@ -20,7 +20,7 @@ from em_coordinator.reading.reader import Reader
 from em_coordinator.reading.table import CellBatch, FileTable, PendingBatch, Wanted
 from em_shared.arrays import Array, Integers
 from em_shared.errors import InputError
-from em_shared.messages import quoted
+from em_shared.messages import Message, quoted
 
 _FIRST_RUN_BYTES = 1 << 20
 
@@ -206,7 +206,9 @@ def _parsed(cells: Array | pa.Array, notation: Notation) -> Numbers:
         elif not unread[row]:
             problem = f"is infinite or beyond ±{LARGEST_VALUE:g}"
         elif set(text) & set(notation.ambiguous):
-            problem = "is ambiguous, unless --decimal says whether '.' or ',' is the decimal mark"
+            problem = Message(
+                "is ambiguous, unless {decimal} says whether '.' or ',' is the decimal mark"
+            )
         else:
             problem = "differs from the rest of its column in its decimal mark or per cent sign"
         fault = BadCell(row, text, problem)

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from em_coordinator.data.dataset import Marker, Markers
+from em_coordinator.data.dataset import ROLE_SETTINGS, Marker, Markers
 from em_coordinator.reading.limits import MOST_FITTED_COLUMNS
 from em_coordinator.reading.markers import locate
 from em_coordinator.reading.names import folded, tidy
 from em_coordinator.reading.options import ReadOptions
 from em_coordinator.reading.table import Column
 from em_shared.errors import InputError
-from em_shared.messages import listed, quoted
+from em_shared.messages import Message, joined, listed, quoted
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,11 @@ class ColumnChoice:
             known = {folded(column.name) for column in self.columns}
             new = [c.name for c in columns if not (c.aside or c.unnamed or folded(c.name) in known)]
             if new:
-                raise InputError(
-                    f"{label} has {listed(new)}, which the first file lacks. Give files with the "
-                    "same columns, or name the shared ones with --columns."
+                text = (
+                    "{} has {}, which the first file lacks. Give files with the same columns, or "
+                    "name the shared ones with {columns}."
                 )
+                raise InputError(Message(text, label, listed(new)))
         exact = {column.name: j for j, column in enumerate(columns)}
         at = {
             name: exact[name]
@@ -86,19 +87,17 @@ def choose_columns(
             sought.setdefault(name, (name, Marker()))
         return name
 
-    given = {
-        "truth": options.truth,
-        "labels": options.labels,
-        "init-labels": options.init_labels,
-        "weights": options.weights,
-    }
+    given = {role: getattr(options, setting.python) for role, setting in ROLE_SETTINGS.items()}
     roles = {role: resolved(name) for role, name in given.items() if name is not None}
-    left_out = {name: f"used for --{role}" for role, name in roles.items()}
+    left_out: dict[str, str] = {
+        name: Message("used for {}", ROLE_SETTINGS[role]) for role, name in roles.items()
+    }
     named = [resolved(name, stored.get(name)) for name in options.columns]
     for j, name in enumerate(named):
         if name in left_out or name in named[:j]:
             other = left_out.get(name, "named twice")
-            raise InputError(f"Column {quoted(name)} is to be fitted, and {other}. Name it once.")
+            text = "Column {} is to be fitted, and {}. Name it once."
+            raise InputError(Message(text, quoted(name), other))
     left_out |= {
         columns[locate(n, Marker(), columns, label)].name: "excluded" for n in options.exclude
     }
@@ -109,17 +108,24 @@ def choose_columns(
     if not candidates:
         raise nothing_to_fit(left_out, label)
     if len(candidates) > MOST_FITTED_COLUMNS:
-        raise InputError(
-            f"There are {len(candidates):,} columns to fit in {label}, and the limit is "
-            f"{MOST_FITTED_COLUMNS:,}. Choose some with --columns, or reduce the dimension first."
+        text = (
+            "There are {:,} columns to fit in {}, and the limit is {:,}. Choose some with "
+            "{columns}, or reduce the dimension first."
         )
+        raise InputError(Message(text, len(candidates), label, MOST_FITTED_COLUMNS))
     kept = list(dict.fromkeys(map(resolved, options.keep)))
     return ColumnChoice(columns, candidates, bool(named), roles, kept, left_out, sought)
 
 
 def nothing_to_fit(left_out: dict[str, str], label: str) -> InputError:
-    reasons = "; ".join(f"{quoted(name)} ({why})" for name, why in list(left_out.items())[:8])
+    reasons = joined(
+        "; ", (Message("{} ({})", quoted(name), why) for name, why in list(left_out.items())[:8])
+    )
     return InputError(
-        f"There is no numeric column to fit in {label}. Left out: {reasons or 'none'}. Name the "
-        "columns with --columns or, if the table is misjudged, give --separator or --header-row."
+        Message(
+            "There is no numeric column to fit in {}. Left out: {}. Name the columns with "
+            "{columns} or, if the table is misjudged, give {separator} or {header_row}.",
+            label,
+            reasons or "none",
+        )
     )

@@ -4,6 +4,7 @@ import psutil
 
 from em_shared.errors import InputError
 from em_shared.machine import memory_limit, usable_memory_bytes
+from em_shared.messages import Message
 
 MOST_FILE_COLUMNS = 16_384  # as many as a spreadsheet holds
 MOST_FITTED_COLUMNS = 1_000  # each component's Σ is then 8 MB
@@ -34,8 +35,8 @@ def usual_memory_bytes() -> int:
 
 def check_memory(needed_bytes: float, room_bytes: float, label: str) -> None:
     if needed_bytes > room_bytes:
-        raise TooLargeError(
-            f"Reading {label} needs about {needed_bytes / 1e6:,.0f} MB of memory, and there is "
-            f"room for {room_bytes / 1e6:,.0f} MB. Choose fewer columns with --columns, or use a "
-            "sample of the rows."
+        text = (
+            "Reading {} needs about {:,.0f} MB of memory, and there is room for {:,.0f} MB. Choose "
+            "fewer columns with {columns}, or use a sample of the rows."
         )
+        raise TooLargeError(Message(text, label, needed_bytes / 1e6, room_bytes / 1e6))

@@ -10,6 +10,7 @@ import numpy as np
 from em_coordinator.data.dataset import Missing
 from em_shared.arrays import Array
 from em_shared.errors import InputError
+from em_shared.messages import Message
 
 # Parameters in the order of `--transform`. Logicle's are those of Parks et al. (2006).
 _DEFAULTS: dict[str, dict[str, float]] = {
@@ -48,16 +49,18 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal is {self.decimal!r}. Give '.' or ','.")
+            raise InputError(Message("{decimal} is {!r}. Give '.' or ','.", self.decimal))
         if self.data_set is not None and not (
             isinstance(self.data_set, Integral) and self.data_set >= 1
         ):
-            raise InputError(f"--data-set is {self.data_set!r}. Give a whole number from 1 up.")
+            text = "{data_set} is {!r}. Give a whole number from 1 up."
+            raise InputError(Message(text, self.data_set))
         if self.header_row is not None and self.header_row < 0:
-            raise InputError(
-                f"--header-row is {self.header_row}. Give the line of the column names, "
-                "counted from 1, or 0 if there are no names."
+            text = (
+                "{header_row} is {}. Give the line of the column names, counted from 1, or 0 if "
+                "there are no names."
             )
+            raise InputError(Message(text, self.header_row))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from em_coordinator.reading.formats.foreign import refuse_foreign
 from em_coordinator.reading.options import Preprocessing, ReadOptions
 from em_coordinator.reading.table import CellBatch, Column, FileTable, PendingBatch, Wanted
 from em_shared.errors import InputError
-from em_shared.messages import listed
+from em_shared.messages import Message, listed
 
 _FCS, _NPY = rb"FCS\d\.\d ", b"\x93NUMPY"
 _PARQUET = rb"PAR1[\x00-\x08\x0e-\x1f]"  # a CSV file may begin with a column PAR1
@@ -45,17 +45,17 @@ class Reader:
     def table(self, file: File, source: Source) -> FileTable:
         table = open_table(source, replace(self.options, data_set=self.preprocessing.data_set))
         if (self.options.data_set or 1) > 1 and not table.from_cytometer:
-            raise InputError(
-                f"{source.label} is not an FCS file, so it has no data sets. Omit --data-set."
-            )
+            text = "{} is not an FCS file, so it has no data sets. Omit {data_set}."
+            raise InputError(Message(text, source.label))
         if (
             self.preprocessing.compensate or self.preprocessing.drop_margins
         ) and not table.from_cytometer:
-            raise InputError(
-                f"{source.label} is not an FCS file, so it lacks the spillover matrix and "
-                "detector ranges that --compensate and --drop-margins need. Give the FCS "
-                "file, or fit without these options."
+            text = (
+                "{} is not an FCS file, so it lacks the spillover matrix and detector ranges that "
+                "{compensate} and {drop_margins} need. Give the FCS file, or fit without these "
+                "options."
             )
+            raise InputError(Message(text, source.label))
         table = with_channels(table)
         if self.for_model:
             table = _named_by_position(table, self.options.columns)
@@ -111,7 +111,8 @@ def open_table(source: Source, options: ReadOptions) -> FileTable:
 
         return open_workbook(source, options)
     if options.sheet is not None:
-        raise InputError(f"{source.label} is not a workbook, so it has no sheets. Omit --sheet.")
+        text = "{} is not a workbook, so it has no sheets. Omit {sheet}."
+        raise InputError(Message(text, source.label))
     if re.match(_FCS, magic):
         from em_coordinator.reading.formats.fcs import open_fcs
 

@@ -13,7 +13,7 @@ from em_coordinator.reading.table import Column
 from em_coordinator.reading.text.columns import text_reason
 from em_shared.arrays import Array
 from em_shared.errors import InputError
-from em_shared.messages import counted, quoted
+from em_shared.messages import Message, counted, quoted
 
 # What pandas, R and people call a row number.
 _INDEX = re.compile(
@@ -155,9 +155,8 @@ class Survey:
         for name, numbers in collected.numbers.items():
             fault = evidence = None
             if (found := numbers.fault) is not None:
-                finding = (
-                    f"In {collected.cell(found.row, name)}, {quoted(found.text)} {found.problem}."
-                )
+                cell = collected.cell(found.row, name)
+                finding = Message("In {}, {} {}.", cell, quoted(found.text), found.problem)
                 fault = _Complaint(found.text, finding, collected.is_first_row(found.row))
             if name in judged and name in choice.candidates:
                 evidence = Evidence.of(judged[name], numbers.arrays, collected.file_starts)
@@ -201,13 +200,12 @@ class Survey:
             raise no_rows("the files")
         if not (columns := self.likely_columns()):
             raise nothing_to_fit(self.left_out(), f"the data's {counted(self.n_rows, 'row')}")
-        remedies = dict.fromkeys(columns, "leave the column out with --exclude")
+        remedies = dict.fromkeys(columns, Message("leave the column out with {exclude}"))
         if (weights := self.choice.roles.get("weights")) is not None:
-            remedies[weights] = "choose another column for --weights"
+            remedies[weights] = Message("choose another column for {weights}")
         for name, remedy in remedies.items():
             if fault := self.findings[name].fault:
-                hint = " If the line holds the column names, give --header-row."
-                raise InputError(
-                    f"{fault.finding} Correct the cell, or {remedy}.{hint * fault.is_first_row}"
-                )
+                hint = " If the line holds the column names, give {header_row}."
+                text = "{} Correct the cell, or {}." + hint * fault.is_first_row
+                raise InputError(Message(text, fault.finding, remedy))
         return columns

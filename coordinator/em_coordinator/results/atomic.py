@@ -11,6 +11,7 @@ from types import TracebackType
 from typing import Self
 
 from em_shared.errors import EmError, InputError
+from em_shared.messages import Message
 
 _ABANDONED_SECONDS = 7 * 24 * 3600
 
@@ -56,10 +57,11 @@ class OutputFolder:
         """An empty temporary file, which `commit` renames to `name`."""
         target = self.path / name
         if target.exists() and not target.is_file():
-            raise InputError(
-                f"Cannot write {str(target)!r}: it exists and is not an ordinary file. "
-                "Choose another name with --out."
+            text = (
+                "Cannot write {!r}: it exists and is not an ordinary file. Choose another name "
+                "with {out}."
             )
+            raise InputError(Message(text, str(target)))
         if target not in self._staged:
             try:
                 self._staged[target] = self._new_file_beside(target)
@@ -166,9 +168,9 @@ def _sync(path: Path, flags: int) -> None:
 
 
 def _cannot_write(path: Path, error: OSError) -> str:
-    remedy = "Choose another place with --out."
+    remedy = "Choose another place with {out}."
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
-        remedy = "The disk is full: free some space, or choose another place with --out."
+        remedy = "The disk is full: free some space, or choose another place with {out}."
     elif isinstance(error, PermissionError):
-        remedy = "Close any program that has the files open, or choose another place with --out."
-    return f"Cannot write to {str(path)!r}: {error.strerror or error}. {remedy}"
+        remedy = "Close any program that has the files open, or choose another place with {out}."
+    return Message("Cannot write to {!r}: {}. " + remedy, str(path), error.strerror or error)

@@ -25,7 +25,7 @@ from em_coordinator.fitting.settings import Settings
 from em_coordinator.results.atomic import atomic_file
 from em_shared.errors import EmError, InputError
 from em_shared.logs import get_logger
-from em_shared.messages import Setting
+from em_shared.messages import Message, Setting, joined
 from em_shared.mixture import Mixture
 from em_shared.steps.acceleration import Memory
 from em_shared.steps.burn_in import Finish
@@ -38,7 +38,6 @@ FORMAT = 1
 FILE_NAME = "checkpoint.npz"
 _LEAST_INTERVAL_SECONDS = 1.0
 _INTERVAL_PER_WRITE = 50  # so that writing takes at most 2% of the time
-_AFRESH = "Leave out --resume to start afresh."
 
 
 class Checkpoint:
@@ -108,9 +107,7 @@ class Checkpoint:
         except InputError:
             raise
         except Exception as error:  # damage makes the readers raise a dozen classes
-            raise InputError(
-                f"The checkpoint {str(self.path)!r} is damaged ({error}). {_AFRESH}"
-            ) from error
+            raise _refusal("The checkpoint {!r} is damaged ({}).", str(self.path), error) from error
         _log.info(f"Resuming from {str(self.path)!r}.")
 
     def discard(self) -> None:
@@ -122,23 +119,25 @@ class Checkpoint:
 
     def _check(self, index: dict[str, Any]) -> None:
         if index["format"] != FORMAT:
-            raise InputError(
-                f"The checkpoint has format {index['format']}, and this version reads format "
-                f"{FORMAT}. Upgrade multinode-em. {_AFRESH}"
+            text = (
+                "The checkpoint has format {}, and this version reads format {}. "
+                "Upgrade multinode-em."
             )
+            raise _refusal(text, index["format"], FORMAT)
         if index["data"] != self._data:
-            raise InputError(
-                f"The checkpoint belongs to other data. Give the same rows and columns. {_AFRESH}"
-            )
+            raise _refusal("The checkpoint belongs to other data. Give the same rows and columns.")
         # An option that is newer than the checkpoint had its default there.
         stored = _described(Settings(), None) | index["options"]
         flags = {name: option.setting for name, option in _OPTIONS.items()}
         flags[_PARTITION] = Setting.INIT_LABELS
         if changed := [name for name, now in self._options.items() if stored[name] != now]:
-            was = ", ".join(f"{flags[name].command} was {stored[name]}" for name in changed)
-            raise InputError(
-                f"The checkpoint was made with other options: {was}. Give those again. {_AFRESH}"
-            )
+            was = (Message("{} was {}", flags[name], stored[name]) for name in changed)
+            text = "The checkpoint was made with other options: {}. Give those again."
+            raise _refusal(text, joined(", ", was))
+
+
+def _refusal(template: str, *values: object) -> InputError:
+    return InputError(Message(template + " Leave out {resume} to start afresh.", *values))
 
 
 class _Option(NamedTuple):

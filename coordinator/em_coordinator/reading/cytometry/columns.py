@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from em_coordinator.reading.cytometry import naming
 from em_coordinator.reading.table import Column, FileTable
-from em_shared.messages import listed
+from em_shared.messages import Message, listed
 
 _ACQUISITION = "about the acquisition, not a marker"
 
@@ -19,8 +19,11 @@ def with_channels(table: FileTable) -> FileTable:
     notes = list(table.notes)
     if acquisition := [column.name for column in columns if column.aside == _ACQUISITION]:
         notes.append(
-            f"These channels describe the acquisition and are no markers: {listed(acquisition)}. "
-            "They are fitted only if --columns names them."
+            Message(
+                "These channels describe the acquisition and are no markers: {}. They are fitted "
+                "only if {columns} names them.",
+                listed(acquisition),
+            )
         )
     return replace(table, columns=columns, notes=notes)
 

@@ -10,12 +10,12 @@ from em_coordinator.reading.cytometry.keywords import Keywords
 from em_coordinator.reading.cytometry.naming import before_compensation
 from em_coordinator.reading.names import folded, tidy
 from em_shared.arrays import Array
-from em_shared.messages import listed, quoted
+from em_shared.messages import Message, listed, quoted
 
 _KEYWORDS = "$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER"
 _WORST_CONDITION = 1e12
 _MOST_READINGS = 64  # of a matrix with decimal commas, that are followed at once
-_EXPORT = "Export it with its spillover matrix, or fit without --compensate."
+_EXPORT = Message("Export it with its spillover matrix, or fit without {compensate}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ def read_compensation(keywords: Keywords, names: Sequence[str]) -> Compensation 
         return usable[0]
     if done := [name for name in names if before_compensation(name)]:
         cause = f"it is already compensated, as its channels {listed(done)} show"
-        return Obstacle(cause, "Fit without --compensate.", is_damage=False)
+        return Obstacle(cause, Message("Fit without {compensate}."), is_damage=False)
     if found:
         return found[0]
     if older := next(filter(keywords.text, ["$COMP", "$DFC1TO2", "$DFC2TO1"]), None):
@@ -49,8 +49,8 @@ def read_compensation(keywords: Keywords, names: Sequence[str]) -> Compensation 
             f"its only matrix is in {older}, which does not say for certain which channels it "
             "covers, nor whether the instrument has applied it"
         )
-        remedy = (
-            "Export it as FCS 3.1 with $SPILLOVER, or compensated and fit without --compensate."
+        remedy = Message(
+            "Export it as FCS 3.1 with $SPILLOVER, or compensated and fit without {compensate}."
         )
         return Obstacle(cause, remedy, is_damage=False)
     return Obstacle("it has no spillover matrix", is_damage=False)

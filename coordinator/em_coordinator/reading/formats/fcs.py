@@ -26,7 +26,7 @@ from em_coordinator.reading.table import (
     row_runs,
 )
 from em_shared.errors import InputError
-from em_shared.messages import counted, listed, quoted
+from em_shared.messages import Message, counted, listed, quoted
 
 # A file's first events show where its detectors saturate, whichever share of it is being read.
 _EVENTS_FOR_LIMITS = 1 << 14
@@ -36,10 +36,11 @@ _MOST_SETS_SEARCHED = 4  # for a matrix; files with more hold a sample in each
 def open_fcs(source: Source, options: ReadOptions) -> FileTable:
     origins, number = data_set_origins(source), options.data_set or 1
     if number > len(origins):
-        raise InputError(
-            f"{source.label} holds {counted(len(origins), 'data set')}, so it has no data set "
-            f"{number}. Choose another with --data-set, which counts from 1."
+        text = (
+            "{} holds {}, so it has no data set {}. Choose another with {data_set}, which counts "
+            "from 1."
         )
+        raise InputError(Message(text, source.label, counted(len(origins), "data set"), number))
     keywords = read_keywords(source, origins[number - 1])
     channels, notes = read_channels(keywords)
     events = find_events(source, keywords, channels, [*origins, None][number])
@@ -79,8 +80,11 @@ def open_fcs(source: Source, options: ReadOptions) -> FileTable:
             {j: as_text(values[j]) for j in wanted.texts},
             {j: channels[j].at_margin(stored[j], limit) for j, limit in limits.items()},
             [
-                f"The range of {listed(unlimited)} is no detector's limit, so --drop-margins "
-                "keeps the highest events there."
+                Message(
+                    "The range of {} is no detector's limit, so {drop_margins} keeps the highest "
+                    "events there.",
+                    listed(unlimited),
+                )
             ]
             * bool(unlimited),
         )
@@ -88,10 +92,11 @@ def open_fcs(source: Source, options: ReadOptions) -> FileTable:
     def batches(wanted: Wanted) -> Iterator[PendingBatch]:
         for j in (*wanted.numbers, *wanted.texts, *mixed):
             if fault := channels[j].fault:
-                raise InputError(
-                    f"Cannot scale the channel {quoted(names[j])} of {source.label}: {fault}. "
-                    "Export the file again, or leave the channel out with --exclude."
+                text = (
+                    "Cannot scale the channel {} of {}: {}. Export the file again, or leave the "
+                    "channel out with {exclude}."
                 )
+                raise InputError(Message(text, quoted(names[j]), source.label, fault))
         limits = {}
         if options.drop_margins and n:
             first = read(next(row_runs(range(min(n, _EVENTS_FOR_LIMITS)), len(channels))))
@@ -116,15 +121,18 @@ def _compensation(
     if isinstance(found, Obstacle):
         if options.compensate:
             other = _set_with_matrix(source, origins)
-            remedy = f"Data set {other} has one: choose it with --data-set." if other else ""
-            raise InputError(
-                f"Cannot compensate {source.label}: {found.cause}. {remedy or found.remedy}"
+            remedy = (
+                Message("Data set {} has one: choose it with {data_set}.", other) if other else ""
             )
+            text = "Cannot compensate {}: {}. {}"
+            raise InputError(Message(text, source.label, found.cause, remedy or found.remedy))
         if found.is_damage:
             notes.append(f"{source.label} cannot be compensated: {found.cause}.")
         return None
     if not options.compensate and found.channels and not found.is_done:
-        notes.append("The file's spillover matrix is not applied; --compensate applies it.")
+        notes.append(
+            Message("The file's spillover matrix is not applied; {compensate} applies it.")
+        )
     if options.compensate and not found.channels:
         notes.append(
             f"The spillover matrix of {source.label} is the identity, and changes nothing."
@@ -148,8 +156,13 @@ def _on_data_sets(keywords: Keywords, number: int, count: int) -> list[str]:
     notes = []
     if count > 1:
         notes.append(
-            f"{keywords.label} holds several data sets, and data set {number} of {count:,} is "
-            "read. --data-set chooses another."
+            Message(
+                "{} holds several data sets, and data set {} of {:,} is read. {data_set} chooses "
+                "another.",
+                keywords.label,
+                number,
+                count,
+            )
         )
     if number == count and keywords.text("$NEXTDATA").strip("0"):
         notes.append(f"$NEXTDATA of {keywords.label} points to no data set, and is passed over.")

@@ -34,7 +34,7 @@ from em_coordinator.reading.text.preamble import preamble_length
 from em_coordinator.reading.text.sample import TextSample
 from em_shared.arrays import Array
 from em_shared.errors import InputError
-from em_shared.messages import listed, quoted
+from em_shared.messages import Message, listed, quoted
 
 _ROW_WORD = "row"
 _SEARCHED_ROWS = 50_000  # for the start of the table
@@ -96,12 +96,14 @@ def _chosen_sheet(source: Source, wanted: str | None) -> tuple[_Sheet, list[str]
     else:
         names = [names[find(wanted, names, "sheet", source.label)]]
     if not names:
-        raise InputError(f"{source.label} has no visible sheet. Name one with --sheet.")
+        raise InputError(Message("{} has no visible sheet. Name one with {sheet}.", source.label))
     chosen = next((name for name in names if len(names) > 1 and _is_table(book, name)), names[0])
     rows = _rows(book, chosen, archive)
     if len(names) == 1:
         return rows, []
-    return rows, [f"Read sheet {quoted(chosen)} of {listed(names)}. Choose another with --sheet."]
+    return rows, [
+        Message("Read sheet {} of {}. Choose another with {sheet}.", quoted(chosen), listed(names))
+    ]
 
 
 def _is_table(book: CalamineWorkbook, name: str) -> bool:

@@ -9,7 +9,7 @@ from em_coordinator.reading.numbers import MARKED, NUMBER, WORD, settle_notation
 from em_coordinator.reading.table import Column
 from em_coordinator.reading.text.layout import TextLayout
 from em_coordinator.reading.text.sample import TextSample
-from em_shared.messages import listed, quoted
+from em_shared.messages import Message, listed, quoted
 
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{1,4}\b|\d\d?:\d\d")
 
@@ -64,10 +64,10 @@ def describe_columns(
         ],
         "Percentages in {} are read as fractions.": [c.name for c in columns if c.notation.percent],
         f"Nothing proves the decimal mark in {{}}, so 1{likely_mark}234 is read as about 1. "
-        "If it is a thousand, give --decimal.": [
+        "If it is a thousand, give {decimal}.": [
             c.name
             for j, c in enumerate(columns)
             if likely_mark and marked[j] and c.notation.ambiguous
         ],
     }
-    return columns, [note.format(listed(group)) for note, group in groups.items() if group]
+    return columns, [Message(note, listed(group)) for note, group in groups.items() if group]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from em_coordinator.reading.files import Source
 from em_shared.errors import InputError
+from em_shared.messages import Message
 
 _HEAD_BYTES = 1 << 18
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -60,9 +61,9 @@ def find_encoding(source: Source, given: str | None) -> tuple[str, list[str]]:
     if not strays:
         return "utf-8", []
     guess = _other_script(head) if strays > len(re.findall("[\x80-\ud7ff]", escaped)) / 4 else None
-    note = (
-        f"Text that is not UTF-8 is read as {guess or 'cp1252'}. "
-        "If names look wrong, give --encoding."
+    note = Message(
+        "Text that is not UTF-8 is read as {}. If names look wrong, give {encoding}.",
+        guess or "cp1252",
     )
     return guess or "utf-8", [note]
 
@@ -107,9 +108,8 @@ def utf8_reads(source: Source, encoding: str, size: int) -> Iterator[bytes]:
             try:
                 data = decoder.decode(data, ended).replace("\ufeff", "").encode()
             except UnicodeError as error:
-                raise InputError(
-                    f"The text of {source.label} is not {encoding}. Give the right --encoding."
-                ) from error
+                text = "The text of {} is not {}. Give the right {encoding}."
+                raise InputError(Message(text, source.label, encoding)) from error
         # DOS ends a file with Ctrl-Z.
         yield data.translate(None, b"\0\x1a") if b"\0" in data or b"\x1a" in data else data
         if ended:

@@ -11,7 +11,7 @@ from em_coordinator.reading.text.lines import TextRecord
 from em_coordinator.reading.text.sample import TextSample
 from em_shared.arrays import Flags
 from em_shared.errors import InputError
-from em_shared.messages import counted, quoted
+from em_shared.messages import Message, Setting, counted, quoted
 
 _REMARK = re.compile(r"#+(\s|$)(?<!###)|```")
 _UNIT = re.compile(
@@ -42,10 +42,8 @@ def find_layout(
     cells are separated by spaces."""
     records, width = sample.records, sample.width
     if header_row and header_row not in (record.line for record in records[:1]):
-        raise InputError(
-            f"There are no column names in {row_word} {header_row:,} of {label}. "
-            "Correct --header-row."
-        )
+        text = "There are no column names in {} {:,} of {}. Correct {header_row}."
+        raise InputError(Message(text, row_word, header_row, label))
     if not sample.kinds.any():
         raise InputError(f"There is no data in {label}: it is empty. Export it again.")
     numeric = sample.numbers[sample.typical].sum(axis=0) > sample.words[sample.typical].sum(axis=0)
@@ -65,10 +63,8 @@ def find_layout(
         ):
             start += 1
         if sample.numbers[header].any() and header_row is None:
-            notes.append(
-                f"The numbers in {row_word} {records[header].line} are read as column names. "
-                "If they are data, give --header-row 0."
-            )
+            text = "The numbers in {} {} are read as column names. If they are data, give {}."
+            notes.append(Message(text, row_word, records[header].line, Setting.HEADER_ROW.at(0)))
     skipped = [records[i] for i in range(start) if i != header and sample.kinds[i].any()]
     if preamble or skipped:
         notes.append(skipped_note([*preamble, *skipped], "above", row_word))
@@ -211,11 +207,20 @@ def data_rows(records: Iterable[TextRecord], layout: TextLayout, label: str) -> 
             if not "".join(cells).strip():
                 continue
             if len(cells) < fewest or "".join(cells[width:]).strip():
+                text = (
+                    "Line {:,} of {} has {}, but the table has {}. It begins with {}. Correct the "
+                    "line, and put quotes around a cell that holds the separator. If the table is "
+                    "misjudged, give {separator} or {header_row}."
+                )
                 raise InputError(
-                    f"Line {line:,} of {label} has {counted(len(cells), 'cell')}, but the table "
-                    f"has {counted(width, 'column')}. It begins with {quoted(cells[0])}. Correct "
-                    "the line, and put quotes around a cell that holds the separator. If the "
-                    "table is misjudged, give --separator or --header-row."
+                    Message(
+                        text,
+                        line,
+                        label,
+                        counted(len(cells), "cell"),
+                        counted(width, "column"),
+                        quoted(cells[0]),
+                    )
                 )
             record = TextRecord(line, (cells + [""] * width)[:width])
         rows.append(record)

@@ -9,6 +9,7 @@ import numpy as np
 from em_coordinator.reading.text.lines import WHITESPACE, TextRecord, records
 from em_coordinator.reading.text.sample import TextSample
 from em_shared.errors import InputError
+from em_shared.messages import Message
 
 ONE_COLUMN = "\x1f"  # a separator that text does not hold
 # Ties go to the earlier, which is the less likely to be part of a number or a text.
@@ -21,7 +22,8 @@ def find_separator(head: bytes, given: str | None, label: str) -> str:
     if given is not None:
         separator = _BY_NAME.get(given.lower(), given)
         if not re.fullmatch(r"[\t !#-/:-@\[-`{-~]", separator):
-            raise InputError(f"--separator is {given!r}. Give one punctuation mark, tab or space.")
+            text = "{separator} is {!r}. Give one punctuation mark, tab or space."
+            raise InputError(Message(text, given))
         return separator
     scores = {}
     for separator in _CANDIDATES:
