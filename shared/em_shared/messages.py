@@ -137,7 +137,7 @@ class WarningNote(Message):
 
 
 def in_python(text: str) -> str:
-    parts = text.parts if isinstance(text, Message) else recovered(text).parts
+    parts = Message.of([text]).parts
     return "".join(part if isinstance(part, str) else part.python for part in parts)
 
 
@@ -181,7 +181,7 @@ _STORED = re.compile(
 
 
 def recovered(text: str) -> Message:
-    """A fit's warning or failure, from the plain text that model.json and the wire keep of it."""
+    """A fit's warning or failure, from the plain text that files and the wire keep of it."""
     parts: list[Part] = []
     for position, piece in enumerate(_STORED.split(text)):
         if position % 2 and piece.startswith("component"):

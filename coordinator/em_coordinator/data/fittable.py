@@ -18,9 +18,7 @@ _CHUNK_CELLS = 1 << 20
 # A column that the others give to this share of its spread leaves Σ a condition number of 1e12.
 _COLLINEAR = 1e-6
 # In Python the caller chooses the columns of X.
-_WITH_COLUMNS, _WITH_EXCLUDE = (
-    Term(f" with {setting.command}", "") for setting in (Setting.COLUMNS, Setting.EXCLUDE)
-)
+_WITH_COLUMNS, _WITH_EXCLUDE = Term(" with --columns", ""), Term(" with --exclude", "")
 _DIAGONAL = Setting.COVARIANCE.at("diag")
 
 

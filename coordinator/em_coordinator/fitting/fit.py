@@ -25,6 +25,7 @@ from em_coordinator.fitting.warnings import warnings_of
 from em_shared.arrays import Array
 from em_shared.errors import DegenerateError, NoFitError
 from em_shared.integral import Lattice
+from em_shared.messages import Message, recovered
 from em_shared.mixture import Mixture
 from em_shared.steps.burn_in import Finish
 from em_shared.steps.collapse import resolution
@@ -103,7 +104,8 @@ class Fitter:
                 self._run(Beginning(self._given), None)
             self._overtake_the_simpler_model()
         except DegenerateError as error:
-            raise NoFitError(f"The start is not valid: {error}. Try another start.") from error
+            text = "The start is not valid: {}. Try another start."
+            raise NoFitError(Message(text, recovered(str(error)))) from error
         index = self._best_run()
         mixture = self._ordered(self.journal.runs[index].best)
         with self._stage("evaluate"):

@@ -16,6 +16,7 @@ from em_shared.arrays import Array
 from em_shared.block import Block
 from em_shared.errors import NoFitError
 from em_shared.integral import Lattice
+from em_shared.messages import Message, recovered
 from em_shared.mixture import Shape
 from em_shared.steps.burn_in import BurnIn, Finish, Start
 
@@ -91,10 +92,8 @@ def ranking(finishes: Sequence[Finish]) -> list[int]:
         if finish.sums is not None
     ]
     if not keys:
-        raise NoFitError(
-            f"No start led to a valid fit: {finishes[0].failure}. "
-            "Try fewer components, or a simpler family."
-        )
+        text = "No start led to a valid fit: {}. Try fewer components, or a simpler family."
+        raise NoFitError(Message(text, recovered(finishes[0].failure)))
     return [number for _, _, number in sorted(keys)]
 
 

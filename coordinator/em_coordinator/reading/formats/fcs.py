@@ -153,7 +153,7 @@ def _set_with_matrix(source: Source, origins: Sequence[int]) -> int | None:
 
 
 def _on_data_sets(keywords: Keywords, number: int, count: int) -> list[str]:
-    notes = []
+    notes: list[str] = []
     if count > 1:
         notes.append(
             Message(

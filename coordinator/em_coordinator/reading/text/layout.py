@@ -212,16 +212,8 @@ def data_rows(records: Iterable[TextRecord], layout: TextLayout, label: str) -> 
                     "line, and put quotes around a cell that holds the separator. If the table is "
                     "misjudged, give {separator} or {header_row}."
                 )
-                raise InputError(
-                    Message(
-                        text,
-                        line,
-                        label,
-                        counted(len(cells), "cell"),
-                        counted(width, "column"),
-                        quoted(cells[0]),
-                    )
-                )
+                sizes = counted(len(cells), "cell"), counted(width, "column")
+                raise InputError(Message(text, line, label, *sizes, quoted(cells[0])))
             record = TextRecord(line, (cells + [""] * width)[:width])
         rows.append(record)
     return rows
