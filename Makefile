@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+JOBS ?= 2
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 READY := $(VENV)/.ready
 
@@ -8,13 +9,14 @@ READY := $(VENV)/.ready
 demo: $(READY)  ## Fit the paper's model to the athletes
 	$(BIN)/em-coordinator fit --example ais
 
-test: $(READY)
-	$(BIN)/python -m pytest $(TESTS)
+test: $(READY)  ## A file's tests stay in one process, where they share their servers
+	$(BIN)/python -m pytest --numprocesses $(JOBS) --dist loadfile $(TESTS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/python tools/generate_stubs.py --check
 
 format: $(READY)

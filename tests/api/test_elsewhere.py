@@ -44,7 +44,7 @@ def test_nobody_answers(faithful, where, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_dask_collections_are_fitted(faithful):
+def test_dask_collections_are_fitted(faithful, monkeypatch):
     model, weights = FiniteMixture(2, family="normal", n_init=2), 1.0 + np.arange(272) % 2
     expected = clone(model).fit(faithful, sample_weight=weights)
     array = da.from_array(faithful, chunks=(100, 1))
@@ -55,7 +55,7 @@ def test_dask_collections_are_fitted(faithful):
         assert model.bic(X) == pytest.approx(expected.bic(faithful))
         assert model.score(X, sample_weight=weights) == pytest.approx(expected.lower_bound_)
     assert list(model.feature_names_in_) == ["a", "b"]
-    with pytest.raises(InputError, match="in order"):
+    with pytest.raises(InputError, match="same order"):
         model.predict(frame[["b", "a"]])
     labels = np.where(np.arange(272) < 50, faithful[:, 0] > 3, -1)
     assert model.fit(array, labels=labels).means_[0, 0] < 3
@@ -67,7 +67,8 @@ def test_dask_collections_are_fitted(faithful):
         for X in (holed, da.from_array(holed))
     ]
     assert dropped[1].log_likelihood_ == pytest.approx(dropped[0].log_likelihood_)
-    with pytest.raises(InputError, match="needs rows in memory"):
+    monkeypatch.setattr("em_coordinator.data.rows.usable_memory_bytes", lambda: faithful.nbytes)
+    with pytest.raises(InputError, match="reg_covar needs the rows in memory"):
         model.set_params(reg_covar=1).fit(array)
 
 

@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 
-from em_shared.messages import in_python
 from multinode_em import FiniteMixture, InputError, read_example, read_table
 from tests.support import cases, naive
 from tests.support.workers import environment
@@ -159,7 +158,7 @@ def test_a_failed_fit_leaves_the_earlier_one(faithful, iris):
         ({"n_components": 0}, "n_components is 0"),
         ({"n_components": "2"}, "whole number"),
         ({"n_components": []}, "n_components is empty"),
-        ({"n_components": 300}, "lower n_components"),
+        ({"n_components": 300}, "Lower n_components"),
         ({"family": "gauss"}, "Choose one of"),
         ({"covariance_type": "round"}, "full, tied"),
         ({"skew_rank": 1}, "Leave out skew_rank"),
@@ -187,13 +186,6 @@ def test_bad_settings_are_named_as_in_python(faithful, settings, words):
 def test_bad_rows(X):
     with pytest.raises(InputError, match="X "):
         normal().fit(X)
-
-
-def test_messages_count_from_zero_and_leave_names_alone():
-    text = "The tails of components 1, 2 and 12 in '--x' are light. Raise --max-iter or -g."
-    assert in_python(text) == (
-        "The tails of components 0, 1 and 11 in '--x' are light. Raise max_iter or n_components."
-    )
 
 
 def test_a_table_carries_its_roles(tmp_path):

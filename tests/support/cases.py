@@ -73,8 +73,8 @@ def searched(data, settings, executor=None, init_labels=None):
     dataset = dataset_of(data, init_labels)
     if executor is not None:
         return run_search(dataset, settings, executor)
-    with ThreadExecutor(2) as threads:
-        return run_search(dataset, settings, threads)
+    with ThreadExecutor(1) as thread:
+        return run_search(dataset, settings, thread)
 
 
 def fitted(data, g, family, executor=None, init_labels=None, **options):

@@ -94,7 +94,7 @@ def test_every_setting_travels():
         blocks=8,
         split=Split.COMPONENTS,
     )
-    started = single(init=locally().best.mixture)  # a start rules out a search
+    started = single(init=locally().best.mixture, upward_from=2)  # a start rules out a search
     for settings in changed, started:
         request = upload.order_request(upload.Order("test", ("a", "b"), 9, settings))
         assert essence(upload.read_order(request, 1000).settings) == essence(settings)

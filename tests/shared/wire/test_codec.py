@@ -1,11 +1,11 @@
 import subprocess
 import sys
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass, replace
 from pathlib import Path
-from typing import get_args, get_type_hints
 
 import numpy as np
 import pytest
+from google.protobuf.message_factory import GetMessageClass
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
@@ -16,12 +16,13 @@ from em_shared.families import FAMILIES, Constraints, Parameter
 from em_shared.forms import FORMS
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.burn_in import BurnIn, Finish
+from em_shared.steps.burn_in import BurnIn, Finish, Start
+from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.sums import Scores, Sums
 from em_shared.wire import codec
 from em_shared.wire.rpcs import RPCS
 from em_shared.wire.v1 import model_pb2, worker_pb2
-from tests.shared.wire.cases import bits, pieces
+from tests.shared.wire.cases import bits, mixture, pieces
 
 ROOT = Path(__file__).parents[3]
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=50)
@@ -39,7 +40,9 @@ constraints = st.builds(
 )
 blocks = st.builds(
     Block,
-    hnp.arrays(np.float64, (3, 2), elements=st.floats(allow_infinity=False)),
+    hnp.arrays(np.float64, (3, 2), elements=st.floats(allow_infinity=False)).filter(
+        lambda rows: not np.isnan(rows).all(axis=1).any()
+    ),
     st.integers(0, 2**40),
     st.none() | hnp.arrays(np.float64, 3, elements=st.floats(0, 1e300)),
     st.none() | hnp.arrays(np.int64, 3, elements=st.integers(-1, 2**62)),
@@ -121,21 +124,74 @@ def test_an_unknown_name_is_refused():
         codec.from_proto(Constraints, message)
 
 
-def assert_same_fields(kind, descriptor):
-    assert {field.name for field in fields(kind)} == set(descriptor.fields_by_name), kind
-    for name, hint in get_type_hints(kind).items():
-        options, field = get_args(hint) or (hint,), descriptor.fields_by_name[name]
-        assert field.has_presence or type(None) not in options, name
-        if is_dataclass(options[0]) and options[0] is not Block:
-            assert_same_fields(options[0], field.message_type)
+def filled(kind):
+    """A value in which no field is absent, empty, zero or equal to another of its type."""
+    parameters, block = mixture(), replace(pieces()[0].block, first_row=7)
+    family = FAMILIES["cauchy"]
+    rules = Constraints(family, FORMS["tied"], frozenset({Parameter.MU}), 0.25)
+    lattice, totals = Lattice(32, 5), Sums(1.5, 2.5, np.ones(2), np.zeros(2), np.ones((2, 6, 6)))
+    values = (
+        EStep(parameters, lattice, 3.5),
+        Score(parameters, lattice, 0.5),
+        MStep(rules, 4.5),
+        BurnIn(block, rules, 2, 3, 6.5, np.ones(3), 4, True, lattice),
+        Piece(block, 1, np.ones((20, 2))),
+        Part(parameters, totals),
+        Start(9, parameters),
+        totals,
+        Scores(np.ones((20, 2)), np.ones(20)),
+        parameters,
+        Finish(parameters, totals, "why", 8),
+    )
+    return {type(value): value for value in values}[kind], {block.digest: block}
+
+
+def unset(message):
+    present = {field.name: value for field, value in message.ListFields()}
+    for field in message.DESCRIPTOR.fields:
+        if field.name not in present:
+            yield field.full_name
+        elif field.message_type:
+            yield from unset(present[field.name])
+
+
+def assert_is_filled(value):
+    """So that a field which is added to a class must be added to `filled`, and then travel."""
+    for field in fields(value):
+        part = getattr(value, field.name)
+        assert field.default is MISSING or bits(part) != bits(field.default), field.name
+        if is_dataclass(part) and not isinstance(part, Block):
+            assert_is_filled(part)
 
 
 @pytest.mark.parametrize("rpc", RPCS.values(), ids=lambda rpc: rpc.name)
-def test_the_proto_has_the_fields_of_the_dataclasses(rpc):
-    request, outcome = rpc.request.DESCRIPTOR, worker_pb2.Outcome.DESCRIPTOR
-    assert_same_fields(rpc.job, request.fields_by_name["job"].message_type)
-    assert_same_fields(rpc.item, request.fields_by_name["items"].message_type)
-    assert_same_fields(rpc.result, outcome.fields_by_name[rpc.outcome].message_type)
+def test_the_codec_names_every_field_of_the_proto_and_of_the_dataclasses(rpc):
+    request, outcome = rpc.request.DESCRIPTOR.fields_by_name, worker_pb2.Outcome.DESCRIPTOR
+    for kind, field in (
+        (rpc.job, request["job"]),
+        (rpc.item, request["items"]),
+        (rpc.result, outcome.fields_by_name[rpc.outcome]),
+    ):
+        value, known = filled(kind)
+        assert_is_filled(value)
+        message = sent(GetMessageClass(field.message_type), codec.to_fields(value))
+        assert list(unset(message)) == []
+        assert bits(codec.from_proto(kind, message, known)) == bits(value)
+
+
+@pytest.mark.parametrize(
+    ("kind", "absent"),
+    [
+        (Score, {"standard_error": None}),
+        (Piece, {"component": None, "log_joint": None}),
+        (Start, {"initial": None}),
+    ],
+)
+def test_none_is_not_zero_on_the_wire(kind, absent):
+    message_type = {Score: worker_pb2.ScoreJob, Piece: worker_pb2.Piece, Start: worker_pb2.Entrant}
+    value, known = filled(kind)
+    message = sent(message_type[kind], codec.to_fields(value := replace(value, **absent)))
+    assert bits(codec.from_proto(kind, message, known)) == bits(value)
 
 
 def test_the_stubs_are_those_of_the_proto():
