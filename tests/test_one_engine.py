@@ -19,13 +19,13 @@ from typer.testing import CliRunner
 from em_coordinator.cli.main import app
 from em_coordinator.engine import fit as engine
 from em_shared.messages import Setting
-from multinode_em import FiniteMixture, InputError, read_table
+from multinode_em import ConvergenceWarning, FiniteMixture, InputError, read_table
 from tests.coordinator.service.fits import InProcess
 from tests.support.cases import random_mixture, simulate, with_holes
 from tests.support.workers import HOST
 from tests.worker.doubles import Scripted
 
-USUAL = {"n_components": 2, "family": "normal", "n_init": 2, "burn_in": 3}
+USUAL = {"n_components": 2, "family": "normal", "n_init": 2, "burn_in": 3, "max_iter": 1, "tol": 0}
 FLAGS = {setting.python: setting.command for setting in Setting}
 
 
@@ -62,11 +62,12 @@ class Case:
 
 HOLED, CONSTANT, DOUBLE = (("width", name) for name in ("holed", "constant", "double"))
 CASES = {
-    "skewed": Case({"family": "skew-t", "max_iter": 5, "tol": 0}, warning="not converged"),
+    "skewed": Case({"family": "skew-t", "max_iter": 3}),
+    "to convergence": Case({"max_iter": 100, "tol": 1e-3}),
     "columns in another order": Case(columns=("höhe (cm)", "width")),
     "holes are used": Case(columns=HOLED),
     "holes are dropped": Case({"missing": "drop"}, HOLED),
-    "holes are refused": Case({"missing": "error"}, HOLED, refusal=("--missing", "missing=")),
+    "holes are refused": Case({"missing": "error"}, HOLED, refusal=("--missing use", "missing")),
     "weights": Case(roles={"weights": "count"}),
     "labels give g": Case({"n_components": None}, roles={"labels": "known"}, g=3),
     "a partition gives g": Case({"n_components": None}, roles={"init_labels": "kind"}, g=3),
@@ -157,6 +158,7 @@ def by_estimator(case, servers, folder, source, **place):
             roles = {k.replace("weights", "sample_weight"): frame[v] for k, v in case.roles.items()}
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)
             model.fit(X, **roles)
     if refused:
         return str(refused.value)

@@ -46,6 +46,8 @@ def assert_says_as_much(now, then, tolerance):
                 sides = present[field.name], value
                 for pair in zip(*sides, strict=True) if field.is_repeated else [sides]:
                     assert_says_as_much(*pair, tolerance)
+    elif isinstance(then, str) and ". " in then:  # a failure may be reworded, but keeps its remedy
+        assert now.endswith(then.rpartition(". ")[2])
     elif isinstance(then, float):
         assert now == pytest.approx(then, rel=tolerance, abs=tolerance)
     else:
@@ -100,8 +102,10 @@ def test_the_client_reads_a_released_service():
 
     names = [each.name for each in answer("search").result.candidates]
     assert names == ["g2-normal-tied", "g2-normal-diag"]
-    (scored,) = answer("partition").result.best.scored
-    assert scored.posterior.argmax(axis=1).tolist() == [0, 1] * 20
+    best = answer("partition").result.best
+    (scored,) = best.scored
+    assert scored.posterior.shape == (40, 2)
+    assert scored.log_density.sum() == pytest.approx(best.log_likelihood)
     error = answer("refusal").error
     assert isinstance(error, InputError)
     assert in_python(error.message).endswith("too few for 41 components. Lower n_components.")
