@@ -4,8 +4,8 @@ from dataclasses import fields
 import pytest
 
 from em_coordinator.fitting.settings import Criterion, Settings
+from em_coordinator.model.file import record_entries, record_from
 from em_coordinator.model.record import Record
-from em_coordinator.model.record_file import record_entries, record_from
 from em_shared.families import FAMILIES
 from em_shared.forms import FORMS
 from em_shared.messages import in_python
