@@ -58,7 +58,7 @@ def fit(
     data: Annotated[
         list[str] | None,
         typer.Argument(
-            help="CSV, TSV, xlsx, .npy, FCS, or Parquet files or folders; - is standard input.",
+            help="CSV, TSV, xlsx, xls, ods, .npy, FCS or Parquet, or folders; - is standard input.",
             show_default=False,
         ),
     ] = None,

@@ -1,4 +1,4 @@
-"""model.json: strict JSON in which every float round-trips. docs/command-line.md has its keys."""
+"""model.json: strict JSON in which every float round-trips. docs/files.md has its keys."""
 
 import json
 import math
