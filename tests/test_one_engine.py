@@ -67,7 +67,9 @@ CASES = {
     "columns in another order": Case(columns=("höhe (cm)", "width")),
     "holes are used": Case(columns=HOLED),
     "holes are dropped": Case({"missing": "drop"}, HOLED),
-    "holes are refused": Case({"missing": "error"}, HOLED, refusal=("--missing use", "missing")),
+    "holes are refused": Case(
+        {"missing": "error"}, HOLED, refusal=("--missing use", "missing='use'")
+    ),
     "weights": Case(roles={"weights": "count"}),
     "labels give g": Case({"n_components": None}, roles={"labels": "known"}, g=3),
     "a partition gives g": Case({"n_components": None}, roles={"init_labels": "kind"}, g=3),

@@ -104,7 +104,7 @@ def test_streaming_to_an_empty_dir_gets_a_warning(folder, warns, tmp_path, monke
 
 @pytest.mark.parametrize(("quota", "cores"), [(math.inf, 3), (2.5, 2), (0.5, 1)])
 def test_the_usable_cores_keep_within_the_affinity_and_the_quota(quota, cores, monkeypatch):
-    monkeypatch.setattr("psutil.cpu_count", lambda logical=True: 16 if logical else 8)
+    monkeypatch.setattr(machine, "_physical_cores", lambda: 8)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(6), raising=False)
     monkeypatch.setattr(machine, "_core_of", lambda cpu: cpu // 2)
     monkeypatch.setattr(machine, "cpu_quota", lambda: quota)
