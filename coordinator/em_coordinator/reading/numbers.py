@@ -37,6 +37,8 @@ _DECORATIONS = (
     (r"""[\s"']""", r"""^(?:[\s"']|=")+|[\s"']+$""", ""),
     (r"\p{Sc}", r"^([-+(]?)\p{Sc} *(.)| *\p{Sc}$", r"\1\2"),
     (r"\(", r"^\(([\d.,' ]+)\)$", r"-\1"),  # an accountant's negative
+    # SAP's negative. Without decimals it could be a grade, as 2- is.
+    (r"\d-$", r"^(\d[\d.,' ]*[.,]\d+)-$", r"-\1"),
     (r"d[-+]", r"(\.\d*)d([-+]\d+)$", r"\1e\2"),  # Fortran's exponent
 )
 

@@ -48,6 +48,7 @@ SAME = {
     "swiss thousands": CLEAN.replace("1000.5", "1’000.5"),
     "typographic minus": CLEAN.replace("-", "−"),
     "accountant's minus": CLEAN.replace("-3", "(3)"),
+    "trailing minus": CLEAN.replace("-3", "3.00-"),
     "full-width digits": CLEAN.replace("20", "２０"),
     "currency": each_row("${x},{y} €", "x,y\n"),
     "excel's text guard": each_row('="{x}",\'{y}', "x,y\n"),
@@ -229,6 +230,11 @@ def test_code_pages(read, name, encoding, given):
     dataset = read(CLEAN.replace("x", name).encode(encoding), encoding=given)
     assert dataset.columns == (name, "y")
     assert any("--encoding" in note for note in dataset.notes) == (given is None)
+
+
+def test_a_grade_is_no_negative_number(read):
+    with pytest.raises(InputError, match="'2-' is not a number"):
+        read("x,y\n1.5,1\n2.5,2-\n0.5,3\n4.5,1\n")
 
 
 def test_faults_far_into_a_file_are_located(read):
