@@ -17,7 +17,6 @@ from typer.testing import CliRunner
 
 from em_coordinator.cli.main import app
 from multinode_em import FiniteMixture, read_example
-from tests.support.tools import require
 from tests.support.workers import Service, addresses, environment
 
 pytest_plugins = ["tests.support.workers"]
@@ -93,7 +92,8 @@ def released(tmp_path_factory):
     folder, packages = tmp_path_factory.mktemp("released"), ("shared", "coordinator", "api")
     command = ["git", "archive", "--output", folder / "code.tar", RELEASE, *packages]
     found = shutil.which("git") and not subprocess.run(command, cwd=ROOT).returncode
-    require(found, "needs git, and a clone with its history")
+    if not found:
+        pytest.skip("needs this project's git history; test_released_wire.py does without")
     shutil.unpack_archive(folder / "code.tar", folder)
     path = os.pathsep.join(str(folder / package) for package in packages)
 

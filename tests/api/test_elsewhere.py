@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from multinode_em import FiniteMixture, InputError, UnavailableError, plots
+from tests.coordinator.service.fits import InProcess
 from tests.support import cases
 from tests.support.workers import Service, addresses
 
@@ -39,9 +40,22 @@ def test_nobody_answers(faithful, where, capfd):
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{unused.getsockname()[1]}"
-        with pytest.raises(UnavailableError, match=address):
+        with pytest.raises(UnavailableError, match=address) as caught:
             FiniteMixture(wait_seconds=0, **{where: address}).fit(faithful)
+    assert str(caught.value).endswith(f"correct {where}, or allow more time with wait_seconds.")
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("asked", "words"),
+    [
+        ({"n_init": 10_001}, r"n_init is 10001, .* fit without coordinator\."),
+        ({"n_components": 700, "skew_rank": 256}, "A --work-mib of"),  # the operator's to change
+    ],
+)
+def test_a_refusal_of_the_service_speaks_python(faithful, asked, words):
+    with InProcess() as service, pytest.raises(InputError, match=words):
+        FiniteMixture(coordinator=service.address, **asked).fit(faithful.repeat(3, axis=0))
 
 
 def test_dask_collections_are_fitted(faithful, monkeypatch):
