@@ -21,11 +21,13 @@ def normal(g=2, **settings):
 
 def test_it_gives_the_command_lines_result(tmp_path):
     options = "--example iris -g 2-3 --family t,skew-t --seed 5 --starts 3 --transform log"
+    options += " --burn-in 3 --tol 0.5"
     command = [sys.executable, "-m", "em_coordinator", "fit", *options.split(), "--no-report"]
     subprocess.run([*command, "--out", tmp_path], check=True, env=environment())
     path = cases.EXAMPLES["iris"].path
     table = read_table(path, transform="log")
-    model = FiniteMixture([2, 3], family=["t", "skew-t"], random_state=5, n_init=3).fit(table)
+    model = FiniteMixture([2, 3], family=["t", "skew-t"], random_state=5, n_init=3)
+    model.set_params(burn_in=3, tol=0.5).fit(table)
     model.save(tmp_path / "ours.json")
     ours, theirs = (json.loads((tmp_path / n).read_text()) for n in ("ours.json", "model.json"))
     del ours["fit"]["seconds"], theirs["fit"]["seconds"]
