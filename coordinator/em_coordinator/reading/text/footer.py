@@ -202,6 +202,8 @@ def _are_statistics(
         return False
     values, stated = (_values(each, layout) for each in (above, [row.record for row in rows]))
     usable = np.count_nonzero(~np.isnan(values), axis=0) >= _FEWEST_ROWS
+    if unlabelled and not np.isnan(stated[:, ~usable]).all():
+        return False  # With no label to go by, every number must be borne out.
     values, stated = values[:, usable], stated[:, usable]
     count = np.count_nonzero(~np.isnan(values), axis=0)
     n = count * max(1, (above[-1].line - layout.first_line + 1) / len(above))
