@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
-from tests.support.kernels import SKEW_RANKS, load_kernel
+from tests.support.kernels import load_share
 
 
 @pytest.hookimpl(optionalhook=True)
@@ -17,7 +17,7 @@ def pytest_xdist_setupnodes(specs):
         os.environ.setdefault(name, "1")
     # Each kernel is then compiled once, and never while a test waits for something else.
     with ProcessPoolExecutor(len(specs), multiprocessing.get_context("spawn")) as pool:
-        list(pool.map(load_kernel, SKEW_RANKS))
+        list(pool.map(load_share, range(len(specs)), [len(specs)] * len(specs)))
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -19,7 +19,7 @@ from em_shared.wire.limits import MIB
 from em_shared.wire.rpcs import WORKER_SERVICE
 from em_shared.wire.v1 import model_pb2, worker_pb2
 from tests.coordinator.service.fits import InProcess, clusters, locally, single
-from tests.shared.wire.cases import KINDS, case, mixture, request
+from tests.shared.wire.cases import KINDS, case, mixture, regularised_case, request
 from tests.support.workers import is_serving, plain_channel
 from tests.worker.doubles import Scripted
 
@@ -30,6 +30,7 @@ FAIR = {"OK", "INVALID_ARGUMENT", "FAILED_PRECONDITION"}  # the last is for anot
 NUMBERS = [0.0, -1.0, 5e-324, 1e-300, 1e-30, 1e30, 1e160, 1.7e308, -1.7e308, math.inf, math.nan]
 INTEGERS = [0, 1, 2, 3, 7, -1, -2, 4097, 2**31 - 1, 2**63 - 1, -(2**63), 2**64 - 1]
 TEXTS = ["", "\x00", "é" * 9000, "none", "diagonal", "column", "tied", "diag", "nu", "components"]
+TEXTS += ["EVI", "VEE", "EVE", "VEV"]
 
 
 def places(message):
@@ -148,8 +149,8 @@ def untidy(block):
     return Block(rows, block.first_row, np.arange(n) % 3 + 1.0, np.where(np.arange(n) < 2, 1, -1))
 
 
-def job_request(kind, q, is_tidy):
-    job, items = case(kind, q)
+def job_request(kind, q, is_tidy, form=None):
+    job, items = regularised_case(kind, form, q) if form else case(kind, q)
     items = items[2:4] if kind == "Start" else items[:1]
     if not is_tidy and kind == "Start":
         job = replace(job, block=untidy(job.block))
@@ -162,6 +163,17 @@ def job_request(kind, q, is_tidy):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_job(worker, kind):
     sound = [[job_request(kind, q, is_tidy)] for q in (0, 1, 2, 4) for is_tidy in (True, False)]
+    assert_fair(found := statuses(worker, f"/{WORKER_SERVICE}/{kind}", sound))
+    assert "OK" in found
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_job_of_the_second_protocol(worker, kind):
+    sound = [
+        [job_request(kind, q, is_tidy, form)]
+        for form in ("VEI", "EVI", "VVE", "EEV")
+        for q, is_tidy in ((0, True), (1, False))
+    ]
     assert_fair(found := statuses(worker, f"/{WORKER_SERVICE}/{kind}", sound))
     assert "OK" in found
 
@@ -194,6 +206,9 @@ def test_a_fit():
         (untidy(data), single(**brief), None),
         (data, single(init=mixture(2, 2, 1), **brief), None),
         (data, single("normal", **brief), np.arange(40) % 2),
+        (data, single("t", form="VEI", ridge=(0.1, 0.2), prior=3.0, **brief), None),
+        (data, replace(single("cfusn", **brief), skew_ranks=(1, 2)), None),
+        (data, single("cfusn", q_rises=True, **brief), None),
     ]
     for rows, settings, _ in fits:
         locally(rows, settings)  # It loads the kernels.

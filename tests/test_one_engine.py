@@ -57,7 +57,7 @@ class Case:
     g: int = 2
     refusal: tuple = ()  # words of the error: in the command, and in Python
     warning: str = ""
-    has_flags: bool = True  # the command has no reg_covar, and fits as with reg_covar=0
+    has_flags: bool = True  # the command adds no ridge unasked
 
 
 HOLED, CONSTANT, DOUBLE = (("width", name) for name in ("holed", "constant", "double"))
@@ -81,8 +81,12 @@ CASES = {
     "a setting that cannot apply": Case({"nu": 4}, refusal=("Leave out --nu", "Leave out nu")),
     "a constant column": Case({"reg_covar": 0}, CONSTANT, refusal=("'constant'",) * 2),
     "a dependent column": Case({"reg_covar": 0}, DOUBLE, refusal=("'double'",) * 2),
-    "flat data gets a ridge": Case({}, CONSTANT, warning="reg_covar=1e-06", has_flags=False),
-    "reg_covar": Case({"reg_covar": 0.5}, roles={"weights": "count"}, has_flags=False),
+    "flat data gets a ridge": Case({}, CONSTANT, warning="a small reg_covar", has_flags=False),
+    "reg_covar": Case({"reg_covar": 0.5}, roles={"weights": "count"}),
+    "a ridge on flat data": Case({"reg_covar": 1e-4}, DOUBLE),
+    "a prior": Case({"prior": 5, "family": "t"}, HOLED),
+    "a form that ties": Case({"covariance_type": "VVE", "family": "skew-t"}),
+    "q rises": Case({"family": "cfusn", "skew_rank": "auto", "n_components": 1}, g=1),
 }
 
 
@@ -131,7 +135,7 @@ def by_command(case, servers, folder, *place):
     """The text of model.json, or that of the error."""
     options = ["--columns", ",".join(case.columns), *place, "--log-format", "json", "--quiet"]
     for name, value in (USUAL | case.parameters | case.roles).items():
-        if value is not None and name != "reg_covar":
+        if value is not None:
             options += [FLAGS[name], ",".join(map(str, np.ravel(value)))]
     arguments = ["fit", str(servers.file), "--out", str(folder), "--no-report", *options]
     done = CliRunner().invoke(app, arguments)
@@ -165,6 +169,8 @@ def by_estimator(case, servers, folder, source, **place):
     if refused:
         return str(refused.value)
     said = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+    assert [text for text in said if text in model.warnings_] == model.warnings_
+    said = [text for text in said if text not in model.warnings_]
     assert [case.warning in text for text in said] == [True] * bool(case.warning)
     assert tuple(model.feature_names_in_) == case.columns
     model.save(folder / "saved.json")

@@ -54,10 +54,10 @@ def test_the_report_and_the_model_are_as_described(followed):
     assert "sharp edge" in page
     assert "The curve stays within the band" in page
     means = FiniteMixture.load(fit / "model.json").means_
-    assert sorted(means.round().tolist()) == [[68, 18], [82, 9]]
+    assert sorted(means.round().tolist()) == [[67, 18], [83, 10]]
     sexes = pd.read_csv(followed[0] / "athletes.csv")["sex"]
     counts = pd.crosstab(sexes, pd.read_csv(fit / "assignments.csv")["cluster"])
-    assert sorted(counts.to_numpy().T.tolist()) == [[3, 97], [97, 5]]
+    assert sorted(counts.to_numpy().T.tolist()) == [[3, 101], [97, 1]]
 
 
 def test_the_new_rows_are_placed_as_in_the_table(followed):
@@ -65,7 +65,6 @@ def test_the_new_rows_are_placed_as_in_the_table(followed):
     shown = re.findall(r"^\| (\w+) \| (\d) \| ([\d.]+) \| ([\d.]+) \|", TUTORIAL, re.M)
     assert [name for name, *_ in shown] == list(found.index)
     for name, cluster, *figures in shown:
-        # The clusters weigh almost the same, so their numbers may be swapped.
-        assert (found.cluster[name] == found.cluster.iloc[0]) == (cluster == shown[0][1])
+        assert found.cluster[name] == int(cluster)
         true = found.loc[name, ["uncertainty", "outlier_score"]].tolist()
         assert true == pytest.approx([*map(float, figures)], abs=0.02)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from multinode_em import plots
     from multinode_em._distribution import cfust
-    from multinode_em._errors import FlatDataWarning
+    from multinode_em._errors import FitWarning, FlatDataWarning
     from multinode_em._estimator import FiniteMixture
     from multinode_em._table import Table, read_example, read_table
 
@@ -25,6 +25,7 @@ __all__ = [
     "ConvergenceWarning",
     "EmError",
     "FiniteMixture",
+    "FitWarning",
     "FlatDataWarning",
     "InputError",
     "NoFitError",
@@ -39,6 +40,7 @@ __all__ = [
 _HOMES = {
     "ConvergenceWarning": "sklearn.exceptions",
     "FiniteMixture": "multinode_em._estimator",
+    "FitWarning": "multinode_em._errors",
     "FlatDataWarning": "multinode_em._errors",
     "Table": "multinode_em._table",
     "cfust": "multinode_em._distribution",

@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 from em_coordinator.model.model import Model
 from em_shared import distribution
 from em_shared.arrays import Array, cholesky, lower_inverse
-from em_shared.forms import FULL
+from em_shared.forms import FULL, Form
 from em_shared.messages import in_python
 from multinode_em._distribution import cfust
 from multinode_em._parameters import Parameters
@@ -78,7 +78,7 @@ class FittedAttributes(Parameters):
     @property
     def scales_(self) -> Array:
         """(g, p, p) sigma."""
-        return self._model.mixture.sigma.copy()
+        return self._model.mixture.full_sigma.copy()
 
     @property
     def skews_(self) -> Array:
@@ -93,7 +93,9 @@ class FittedAttributes(Parameters):
     @property
     def distributions_(self) -> list[cfust]:
         """Each component by itself."""
-        return [cfust(*each) for each in zip(*self._model.mixture.arrays[1:], strict=True)]
+        return [
+            cfust(*each) for each in zip(*self._model.mixture.expanded().arrays[1:], strict=True)
+        ]
 
     @property
     def means_(self) -> Array:
@@ -106,18 +108,18 @@ class FittedAttributes(Parameters):
 
         For the normal family the shape follows `covariance_type`, as in GaussianMixture.
         """
-        return self._compact(distribution.covariances(self._model.mixture))
+        return self._reduced(self._covariances())
 
     @property
     def precisions_(self) -> Array:
         """The inverses of `covariances_`."""
         roots = self._precision_roots()
-        return self._compact(roots @ roots.mT)
+        return self._reduced(roots**2 if roots.ndim == 2 else roots @ roots.mT)
 
     @property
     def precisions_cholesky_(self) -> Array:
         """The upper triangular U with UU' = `precisions_`."""
-        return self._compact(self._precision_roots())
+        return self._reduced(self._precision_roots())
 
     @property
     def classes_(self) -> NDArray[Any]:
@@ -180,17 +182,26 @@ class FittedAttributes(Parameters):
             self._model.record.total_weight or _recorded("n_rows", self._model.record.n_rows)
         )
 
+    @property
+    def _covariance_form(self) -> Form:
+        """Only in the normal family do the covariances share the form of sigma."""
+        return self._model.constraints.form if self.family_ == "normal" else FULL
+
+    def _covariances(self) -> Array:
+        """Their diagonals alone, if the form needs no more."""
+        if self._covariance_form.is_diagonal:
+            return self._model.mixture.sigma_diagonal
+        return distribution.covariances(self._model.mixture)
+
     def _precision_roots(self) -> Array:
-        roots = distribution.covariances(self._model.mixture)
+        if (roots := self._covariances()).ndim == 2:
+            return 1 / np.sqrt(roots)
         exist = np.isfinite(roots).all(axis=(1, 2))
         roots[exist] = lower_inverse(cholesky(roots[exist])).mT
         return roots
 
-    def _compact(self, matrices: Array) -> Array:
-        """Only in the normal family do the covariances share the form of sigma."""
-        return (self._model.constraints.form if self.family_ == "normal" else FULL).compact(
-            matrices
-        )
+    def _reduced(self, matrices: Array) -> Array:
+        return self._covariance_form.reduced(matrices)
 
 
 def _recorded(key: str, value: Value | None) -> Value:

@@ -1,7 +1,6 @@
 """The scikit-learn estimator."""
 
 import math
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -15,7 +14,6 @@ from em_coordinator.data.dataset import are_own_names
 from em_coordinator.engine import fit as engine
 from em_coordinator.engine import predict
 from em_coordinator.engine.predict import Question
-from em_coordinator.engine.ridge import USUAL_RIDGE
 from em_coordinator.model.file import candidate_entries, read_model, to_json
 from em_coordinator.model.model import Model
 from em_coordinator.reading.arrays import checked_weights, vector_of
@@ -24,15 +22,14 @@ from em_shared.arrays import Array, Integers
 from em_shared.distribution import draw
 from em_shared.errors import InputError
 from em_shared.families import Skew
-from em_shared.messages import in_python
+from em_shared.messages import Message, in_python
 from em_shared.mixture import Mixture
-from em_shared.steps.em import StopReason
+from em_shared.steps.iterates import StopReason
 from multinode_em._attributes import FittedAttributes, FittedState
-from multinode_em._errors import FlatDataWarning, python_errors
+from multinode_em._errors import FitWarning, FlatDataWarning, in_python_words, warn
 from multinode_em._inputs import given_data, is_dask, lazily, rows_for
 from multinode_em._parameters import (
     place_of,
-    ridge_of,
     settings_of,
     start_of,
     threads_of,
@@ -47,8 +44,8 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     """A mixture of skewed, heavy-tailed distributions, fitted by EM.
 
     It is the fit of `em-coordinator fit`, with the same result for the same seed. Clusters count
-    from 0. A list for `n_components`, `family` or `covariance_type` fits every combination and
-    keeps the best by `criterion`.
+    from 0. A list for `n_components`, `family`, `skew_rank` or `covariance_type` fits every
+    combination and keeps the best by `criterion`.
 
     Parameters
     ----------
@@ -58,9 +55,10 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         normal, t, cauchy, skew-normal, skew-t, unrestricted-skew-normal, unrestricted-skew-t,
         cfusn or cfust.
     covariance_type : str or several
-        The form of sigma: full, tied, diag or spherical.
-    skew_rank : int
-        The columns of delta for cfust and cfusn. The default is the number of columns.
+        The form of sigma: full, tied, diag, spherical, any of mclust's 14 names, or all.
+    skew_rank : int, several, or "auto"
+        The columns of delta for cfust and cfusn. The default is the number of columns. "auto"
+        searches upward from 1.
     criterion : bic, icl or aic
     nu : float
         Hold the degrees of freedom at this value.
@@ -71,6 +69,8 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     reg_covar : float
         Variance added to every column. The default adds none, unless the rows are flat in some
         direction: it then adds 1e-6 and warns. 0 refuses such rows.
+    prior : bool or float
+        Shrink each sigma towards the pooled one, by this many imaginary rows. True is p + 2.
     init : a fitted FiniteMixture, or the path of a model.json
         Start there, with no race.
     weights_init, means_init, precisions_init : arrays
@@ -124,21 +124,20 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         None, NaN or -1 where there is none. `init_labels` is a partition to start from.
         After an interrupt, the estimator holds the best model so far.
         """
-        with python_errors():
+        with in_python_words():
             flatness = self._fit(X, sample_weight, labels, init_labels)
         if flatness:
-            warnings.warn(
-                f"The fit used reg_covar={USUAL_RIDGE:g}, on which its log-likelihood depends. Set "
-                f"reg_covar to silence this, or mend the cause: {in_python(flatness)}",
-                FlatDataWarning,
-                stacklevel=2,
+            text = (
+                "The fit used a small {ridge}, on which its log-likelihood depends. Set {ridge} to "
+                "silence this, or mend the cause: {}"
             )
-        if self.stop_reason_ == StopReason.COLLAPSED:
-            message = f"{self.warnings_[0]} Or set reg_covar, to allow flat clusters."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        elif not self.converged_ and self.max_iter:
-            message = f"The fit had not converged after {self.n_iter_} iterations. "
-            warnings.warn(message + "Raise max_iter or tol.", ConvergenceWarning, stacklevel=2)
+            warn(Message(text, flatness), FlatDataWarning)
+        is_unfinished = not self.converged_ and self.max_iter
+        texts = list(self._model.record.warnings or ())
+        if is_unfinished and not self.tol and self.stop_reason_ == StopReason.MAX_ITER:
+            texts.insert(0, f"With tol=0, the fit ran all of its {self.n_iter_} iterations.")
+        for number, each in enumerate(texts):  # If the fit is unfinished, the first says so.
+            warn(each, ConvergenceWarning if is_unfinished and not number else FitWarning)
         return self
 
     def fit_predict(
@@ -234,7 +233,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
 
     def save(self, path: FileName) -> None:
         """Write the model.json that the commands read and write."""
-        with python_errors(), atomic_file(Path(path)) as staged:
+        with in_python_words(), atomic_file(Path(path)) as staged:
             staged.write_text(to_json(self._model), encoding="utf-8")
 
     @classmethod
@@ -258,7 +257,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     def _fit(self, X: Any, sample_weight: Any, labels: Any, init_labels: Any) -> str:
         """Gives the cause, if the rows needed a ridge. A failure leaves the earlier fit whole."""
         last = self._model if self.warm_start and self.__sklearn_is_fitted__() else None
-        start, settings, ridge = start_of(self, last), settings_of(self), ridge_of(self)
+        start, settings, mends = start_of(self, last), settings_of(self), self.reg_covar is None
         dataset, named, values = given_data(X, self._missing, sample_weight, labels, init_labels)
         if last is not None:
             dataset = replace(dataset, partition=None)  # it started the first fit only
@@ -272,7 +271,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         try:
             with place_of(self, dataset.rows) as place:
                 fitted = engine.fit(
-                    dataset, settings, place, start, ridge=ridge, watch=watcher_of(self)
+                    dataset, settings, place, start, mends_flatness=mends, watch=watcher_of(self)
                 )
         except engine.FitInterrupted as stop:
             if stop.fitted is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import date, timedelta
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from em_coordinator.engine.predict import Answers, Question
 from em_coordinator.reading.arrays import OnePart, Parts, check_values, dataset_of
 from em_shared.arrays import Array
 from em_shared.errors import InputError
+from em_shared.messages import quoted
 from em_shared.mixture import Mixture
 from multinode_em._attributes import FittedAttributes
 from multinode_em._table import Table, columns_for
@@ -91,9 +93,29 @@ def lazily(estimator: FittedAttributes, question: Question, X: Any, missing: Mis
 def _as_rows(X: Any, least: int = 1) -> Array:
     if isinstance(X, np.ma.MaskedArray):  # scikit-learn would read through the mask
         X = np.where(X.mask, np.nan, X.data)
+    if type(X) is np.ndarray and X.dtype == np.float64 and X.ndim == 2 and X.size:
+        return np.ascontiguousarray(X)  # scikit-learn's check takes longer than scoring a row
+    _refuse_dates(X)
     rules = {"dtype": np.float64, "order": "C", "ensure_all_finite": False, "input_name": "X"}
     with _explained():
         return np.asarray(check_array(X, ensure_min_samples=least, **rules))
+
+
+def _refuse_dates(X: Any) -> None:
+    """NumPy would count them in some unit of its own, and take a missing one for -9e18."""
+    name = "X" if getattr(getattr(X, "dtype", None), "kind", "") in ("m", "M") else ""
+    columns = getattr(X, "column_names", getattr(X, "columns", ()))
+    kinds = X.schema.types if hasattr(X, "column_names") else getattr(X, "dtypes", ())
+    for j, kind in enumerate(kinds if len(columns) else ()):
+        is_typed = str(kind).lower().startswith(("date", "time", "duration", "period"))
+        first = X.iloc[:, j].dropna().iloc[:1] if str(kind) == "object" else ()
+        if is_typed or any(isinstance(each, date | timedelta) for each in first):
+            name = name or f"The column {quoted(str(columns[j]))}"
+    if name:
+        raise InputError(
+            f"{name} holds dates or durations. Leave it out, or turn it into numbers, such as days "
+            "since a start, with NaN where one is missing."
+        )
 
 
 def _outline(collection: Any) -> Any:
@@ -110,6 +132,9 @@ def _outline(collection: Any) -> Any:
 
 def _check_names(estimator: FittedAttributes, X: Any, rows: Array) -> None:
     """scikit-learn's own check, and its warning when only one side has names."""
+    is_plain = type(X) is np.ndarray and not estimator._fitted.named
+    if is_plain and rows.shape[1] == estimator.n_features_in_:
+        return
     with _explained():
         validate_data(
             estimator, X if hasattr(X, "shape") else rows, reset=False, skip_check_array=True

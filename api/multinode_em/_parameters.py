@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from em_coordinator.data.dataset import Missing
@@ -16,13 +17,13 @@ from em_coordinator.engine.guess import Guess
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.choice import open_executor
 from em_coordinator.fitting.fit import Progress, Watcher
-from em_coordinator.fitting.settings import Criterion, Settings, Split, Stop
+from em_coordinator.fitting.settings import USUAL_PRIOR, Criterion, Settings, Split, Stop
 from em_coordinator.model.file import read_model
 from em_coordinator.model.model import Model
 from em_shared.arrays import numbers
 from em_shared.errors import InputError
 from em_shared.families import Parameter, family_named
-from em_shared.forms import FORMS
+from em_shared.forms import forms_named
 from em_shared.machine import usable_cores
 from em_shared.wire.credentials import Credentials
 from multinode_em._values import (
@@ -54,12 +55,13 @@ class Parameters:
         *,
         family: str | Iterable[str] = "cfust",
         covariance_type: str | Iterable[str] = "full",
-        skew_rank: int | None = None,
+        skew_rank: int | Iterable[int] | str | None = None,
         criterion: str = "bic",
         nu: float | None = None,
         fixed: str | Iterable[str] = (),
         missing: str = "use",
         reg_covar: float | None = None,
+        prior: bool | float | None = None,
         init: Any = None,
         weights_init: ArrayLike | None = None,
         means_init: ArrayLike | None = None,
@@ -96,6 +98,7 @@ class Parameters:
         self.fixed = fixed
         self.missing = missing
         self.reg_covar = reg_covar
+        self.prior = prior
         self.init = init
         self.weights_init = weights_init
         self.means_init = means_init
@@ -129,26 +132,22 @@ class Parameters:
 
 
 def settings_of(given: Parameters) -> Settings:
-    components: set[int] = set()
-    if given.n_components is not None:
-        components = {whole("n_components", g, 1) for g in as_list(given.n_components)}
-        if not components:
-            raise InputError("n_components is empty. Give a number, several, or None to search.")
+    rises = isinstance(given.skew_rank, str) and given.skew_rank == "auto"
     if given.init_params not in _INIT_PARAMS:
         raise InputError(f"init_params is {given.init_params!r}. Choose from: {_INIT_PARAMS}.")
     if given.accelerate not in (True, False):
         raise InputError(f"accelerate is {given.accelerate!r}. Give True or False.")
-    forms = (
-        member("covariance_type", name, FORMS.values()) for name in as_list(given.covariance_type)
-    )
     return Settings(
-        components=tuple(sorted(components)),
+        components=_counts("n_components", given.n_components, 1),
         families=tuple(dict.fromkeys(family_named(str(name)) for name in as_list(given.family))),
-        forms=tuple(dict.fromkeys(forms)),
+        forms=forms_named(map(str, as_list(given.covariance_type))),
         criterion=member("criterion", given.criterion, Criterion),
-        q=optional_whole("skew_rank", given.skew_rank, 0),
+        skew_ranks=() if rises else _counts("skew_rank", given.skew_rank, 0),
+        q_rises=rises,
         nu=None if given.nu is None else real("nu", given.nu, 1e-3),
         fixed=frozenset(member("fixed", name, Parameter) for name in as_list(given.fixed)),
+        ridge=_ridge_of(given.reg_covar),
+        prior=_prior_of(given.prior),
         starts=optional_whole("n_init", given.n_init, 1),
         burn_in=optional_whole("burn_in", given.burn_in, 0),
         seed=Settings.seed if given.random_state is None else seed_of(given.random_state),
@@ -162,21 +161,34 @@ def settings_of(given: Parameters) -> Settings:
     )
 
 
-def ridge_of(given: Parameters) -> float | None:
-    if given.reg_covar is None:
-        return None
-    if math.isinf(ridge := real("reg_covar", given.reg_covar, 0)):
-        raise InputError("reg_covar is inf. Give a small variance, such as 1e-6.")
-    return ridge
+def _counts(name: str, value: object, least: int) -> tuple[int, ...]:
+    if value is None:
+        return ()
+    if not (counts := {whole(name, each, least) for each in as_list(value)}):
+        raise InputError(f"{name} is empty. Give a number, several, or None.")
+    return tuple(sorted(counts))
+
+
+def _ridge_of(reg_covar: object) -> tuple[float, ...]:
+    ridge = 0 if reg_covar is None else real("reg_covar", reg_covar, 0)
+    return (ridge,) if ridge else ()
+
+
+def _prior_of(prior: object) -> float:
+    if prior is None or isinstance(prior, bool | np.bool_):
+        return USUAL_PRIOR if prior else 0.0
+    if math.isinf(rows := real("prior", prior, 0)):
+        raise InputError("prior is inf. Give a number of rows, or covariance_type='tied'.")
+    return rows
 
 
 def start_of(given: Parameters, last: Model | None) -> Model | Guess | None:
     """`last` is the estimator's model, if it goes on from that."""
     if last is not None:
-        lists = given.n_components, given.family, given.covariance_type
+        lists = given.n_components, given.family, given.skew_rank, given.covariance_type
         if any(len(as_list(each)) > 1 for each in lists):
             raise InputError(
-                "warm_start goes on with one model. Give one n_components, family and "
+                "warm_start goes on with one model. Give one n_components, family, skew_rank and "
                 "covariance_type, such as those that were chosen."
             )
         return last

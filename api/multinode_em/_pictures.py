@@ -17,7 +17,7 @@ from em_coordinator.results.assignments import count_clusters
 from em_shared.errors import InputError
 from em_shared.messages import in_python
 from multinode_em._attributes import FittedAttributes
-from multinode_em._errors import python_errors
+from multinode_em._errors import in_python_words
 from multinode_em._inputs import is_dask, rows_for
 from multinode_em._parameters import threads_of
 from multinode_em._table import Table
@@ -41,7 +41,7 @@ def write_report(
         name, notes, truth = X._dataset.name, X.notes, X.truth if truth is None else truth
     dataset = _dataset(estimator, X, weights, truth)
     command = f"model = {estimator!r}.fit(X)\nmodel.report({path.name!r}, X)"
-    with python_errors(), _view(estimator, dataset) as view:
+    with in_python_words(), _view(estimator, dataset) as view:
         counts = count_clusters(dataset, view.model.mixture, view.executor)
         write_page(path, view, counts, name=name, command=command, notes=notes)
 

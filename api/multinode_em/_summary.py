@@ -23,7 +23,7 @@ def summary_of(model: Model) -> str:
         rows.append(["class", *model.classes, *[""] * (mixture.g - len(model.classes))])
     rows += [[name, *(f"{value:.5g}" for value in values)] for name, values in lines.items()]
     parts.append(_aligned(rows))
-    if candidates := record.candidates:
+    if candidates := record.shortlist:
         rows = [["candidate", "log-likelihood", "BIC", "ICL", "AIC"]]
         for each in candidates:
             cells = [f"{value:.1f}" if value else "-" for value in each.figures]

@@ -1,6 +1,5 @@
 """The command line's reader of tables and cytometry files."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ from em_coordinator.reading.options import ReadOptions
 from em_coordinator.reading.request import Request, read_dataset
 from em_shared.arrays import Array, Integers
 from em_shared.messages import WarningNote, in_python
-from multinode_em._errors import python_errors
+from multinode_em._errors import in_python_words, warn
 from multinode_em._values import FileName, as_list, member
 
 if TYPE_CHECKING:
@@ -132,7 +131,7 @@ def read_table(
     model's columns and has been through its transform and compensation.
     """
     paths = [Path(each) for each in as_list(path)]
-    with python_errors():
+    with in_python_words():
         options = ReadOptions(
             columns=tuple(as_list(columns)),
             exclude=tuple(as_list(exclude)),
@@ -156,7 +155,11 @@ def read_table(
         if like is not None:
             model = like._model
             request = request.for_model(model.columns, model.preprocessing, model.markers)
-        return Table(read_dataset(request))
+        dataset = read_dataset(request)
+    for note in dataset.notes:
+        if isinstance(note, WarningNote):
+            warn(note)
+    return Table(dataset)
 
 
 def columns_for(model: Model, table: Table) -> list[int] | None:
@@ -177,7 +180,7 @@ def columns_for(model: Model, table: Table) -> list[int] | None:
             found = table.columns[j], table.markers.get(table.columns[j], "")
             for note in notes_on(name, marker, {(name, marker.name): "the model", found: "X"}):
                 if isinstance(note, WarningNote):
-                    warnings.warn(in_python(note), stacklevel=2)
+                    warn(note)
     return at
 
 

@@ -63,6 +63,13 @@ class Block:
             for size in np.unique(sizes)
         )
 
+    @cached_property
+    def pattern_order(self) -> Integers | None:
+        """All rows, with those of each pattern together; None if there is no hole."""
+        if self.patterns is None:
+            return None
+        return np.concatenate([rows for group in self.patterns for rows in group.rows])
+
     def take(self, rows: slice | Integers) -> "Block":
         """A block of these rows. A slice keeps their positions, and shares their memory."""
         return Block(

@@ -16,7 +16,11 @@ def draw(mixture: Mixture, n: int, rng: np.random.Generator) -> tuple[Array, Int
     for k, nu in enumerate(mixture.nu):
         members = np.flatnonzero(components == k)
         size = len(members)
-        offsets = rng.standard_normal((size, mixture.p)) @ mixture.sigma_root[k].T
+        offsets = rng.standard_normal((size, mixture.p))
+        if mixture.is_compact:
+            offsets *= np.sqrt(mixture.sigma[k])
+        else:
+            offsets = offsets @ mixture.sigma_root[k].T
         offsets += np.abs(rng.standard_normal((size, mixture.q))) @ mixture.delta[k].T
         if np.isfinite(nu):
             # For a very small nu, W can underflow to 0.
@@ -35,7 +39,7 @@ def covariances(mixture: Mixture) -> Array:
     delta, shifts = mixture.delta, _shifts(mixture)
     inverse_w = np.array([1 / (1 - 2 / nu) if nu > 2 else math.nan for nu in mixture.nu])
     half_normal = (1 - 2 / math.pi) * np.eye(mixture.q) + 2 / math.pi
-    about_mu = inverse_w[:, None, None] * (mixture.sigma + delta @ half_normal @ delta.mT)
+    about_mu = inverse_w[:, None, None] * (mixture.full_sigma + delta @ half_normal @ delta.mT)
     return np.asarray(about_mu - shifts[:, :, None] * shifts[:, None, :])
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from enum import StrEnum
 
+from em_shared.arrays import Array
 from em_shared.errors import InputError
 from em_shared.forms import FULL, Form
 
@@ -63,6 +64,27 @@ def family_named(name: str) -> Family:
         ) from None
 
 
+@dataclass(frozen=True, eq=False)
+class Regularisation:
+    """What keeps a sigma from collapsing."""
+
+    ridge: Array | None = None  # (p,) variances that are added to the diagonal
+    prior_rows: float = 0.0  # so many imaginary rows of each component have the pooled scatter
+    pooled: Array | None = None  # that scatter, shaped as one sigma; each iteration sets it
+    floor: Array | None = None  # (p,) variances: sigma stays above their diagonal matrix
+
+    @property
+    def penalises(self) -> bool:
+        return self.ridge is not None or self.prior_rows > 0
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.penalises and self.floor is None
+
+
+UNREGULARISED = Regularisation()
+
+
 @dataclass(frozen=True)
 class Constraints:
     """All that an M-step must respect."""
@@ -71,6 +93,7 @@ class Constraints:
     form: Form = FULL
     fixed: frozenset[Parameter] = frozenset()
     sigma_share: float = 0.0  # hold sigma above this share of omega, if the usual bound is lower
+    regularisation: Regularisation = UNREGULARISED
 
     def frees(self, parameter: Parameter) -> bool:
         """Whether the fit estimates this parameter."""

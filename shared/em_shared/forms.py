@@ -4,12 +4,15 @@ Write sigma = λ D A D', with volume λ, shape A and orientation D (Celeux and G
 three letters say whether each is the Identity, Equal in all components, or Variable.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from em_shared.arrays import Array, diagonal_matrices, diagonals
+from em_shared.errors import InputError
+from em_shared.messages import Message
+from em_shared.mixture import saves_by_diagonal
 
 _FREEDOM = "IEV"
 
@@ -19,8 +22,6 @@ class Form:
     name: str
     letters: str  # volume, shape, orientation
     description: str
-    # From the (g, p, p) scatters and the (g,) counts to the sigmas that explain them best.
-    update: Callable[[Array, Array], Array]
 
     def __str__(self) -> str:
         return self.name
@@ -50,60 +51,61 @@ class Form:
         pairs = zip(self.letters, other.letters, strict=True)
         return all(_FREEDOM.index(own) >= _FREEDOM.index(its) for own, its in pairs)
 
-    def tidy_roots(self, roots: Array) -> Array:
-        """Cholesky factors, the free coordinates, made equal where rounding has parted them."""
-        if self.is_spherical:
-            roots = roots[:, :1, :1] * np.eye(roots.shape[1])
-        return np.repeat(roots[:1], len(roots), axis=0) if self.ties else roots
+    def is_compact(self, p: int, q: int) -> bool:
+        """Whether a fit keeps only the diagonal of each sigma."""
+        return self.is_diagonal and saves_by_diagonal(p, q)
 
-    def addable(self, extra: Array) -> Array:
-        """Of positive matrices that should be added to the sigmas, what keeps their form."""
-        if self.ties:
-            extra = np.repeat(extra.sum(axis=0, keepdims=True), len(extra), axis=0)
+    def reduced(self, matrices: Array) -> Array:
+        """Without the entries that the form repeats or holds at 0, as scikit-learn shapes them.
+
+        The matrices may be compact.
+        """
         if self.is_diagonal:
-            return diagonal_matrices(diagonals(extra)) * (not self.is_spherical)
-        return extra
+            matrices = diagonals(matrices) if matrices.ndim == 3 else matrices
+            return np.array(matrices[:, 0] if self.is_spherical else matrices)
+        return np.array(matrices[0] if self.letters == "EEE" else matrices)
 
-    def compact(self, matrices: Array) -> Array:
-        """Without the entries that the form repeats or holds at 0, as scikit-learn shapes them."""
+    def expanded(self, reduced: Array, g: int, p: int) -> Array:
+        """The inverse of `reduced`."""
         if self.is_diagonal:
-            matrices = diagonals(matrices)[:, 0] if self.is_spherical else diagonals(matrices)
-        return np.array(matrices[0] if self.ties else matrices)
-
-    def expanded(self, compact: Array, g: int, p: int) -> Array:
-        """The inverse of `compact`."""
-        if self.is_diagonal:
-            compact = diagonal_matrices(compact[..., None] if self.is_spherical else compact)
-            compact = compact * np.eye(p)
-        return compact * np.ones((g, 1, 1))
+            reduced = diagonal_matrices(reduced[..., None] if self.is_spherical else reduced)
+            reduced = reduced * np.eye(p)
+        return reduced * np.ones((g, 1, 1))
 
 
-def _own(scatter: Array, counts: Array) -> Array:
-    return scatter / counts[:, None, None]
-
-
-def _pooled(scatter: Array, counts: Array) -> Array:
-    return np.repeat(scatter.sum(axis=0, keepdims=True) / counts.sum(), len(counts), axis=0)
-
-
-def _variances(scatter: Array, counts: Array) -> Array:
-    return diagonal_matrices(diagonals(_own(scatter, counts)))
-
-
-def _mean_variance(scatter: Array, counts: Array) -> Array:
-    variances = diagonals(_own(scatter, counts))
-    return diagonal_matrices(
-        np.broadcast_to(variances.mean(axis=1, keepdims=True), variances.shape)
-    )
-
-
+# The first four keep the names that scikit-learn gives them. The rest have mclust's.
 FORMS = {
     form.name: form
     for form in (
-        Form("full", "VVV", "a full Σ for each", _own),
-        Form("tied", "EEE", "one Σ for all", _pooled),
-        Form("diag", "VVI", "diagonal Σ", _variances),
-        Form("spherical", "VII", "spherical Σ", _mean_variance),
+        Form("full", "VVV", "a full Σ for each"),
+        Form("tied", "EEE", "one Σ for all"),
+        Form("diag", "VVI", "diagonal Σ"),
+        Form("spherical", "VII", "spherical Σ"),
+        Form("EII", "EII", "one spherical Σ for all"),
+        Form("EEI", "EEI", "one diagonal Σ for all"),
+        Form("VEI", "VEI", "diagonal Σ of one shape"),
+        Form("EVI", "EVI", "diagonal Σ of one volume"),
+        Form("VEE", "VEE", "Σ of one shape and orientation"),
+        Form("EVE", "EVE", "Σ of one volume and orientation"),
+        Form("VVE", "VVE", "Σ of one orientation"),
+        Form("EEV", "EEV", "Σ of one volume and shape"),
+        Form("VEV", "VEV", "Σ of one shape"),
+        Form("EVV", "EVV", "Σ of one volume"),
     )
 }
 FULL = FORMS["full"]
+_BY_ANY_NAME = {name.lower(): form for form in FORMS.values() for name in (form.name, form.letters)}
+
+
+def forms_named(names: Iterable[str]) -> tuple[Form, ...]:
+    """By name or by letters, in any case. "all" stands for every form."""
+    found: list[Form] = []
+    for name in names:
+        if (key := name.strip().lower()) == "all":
+            found += FORMS.values()
+        elif key in _BY_ANY_NAME:
+            found.append(_BY_ANY_NAME[key])
+        else:
+            text = "{covariance} does not know {}. Choose from: {}, VVV, EEE, VVI, VII, or all."
+            raise InputError(Message(text, repr(name), ", ".join(FORMS)))
+    return tuple(dict.fromkeys(found))

@@ -34,6 +34,8 @@ class Setting(Enum):
     CRITERION = ("--criterion",)
     NU = ("--nu",)
     FIX = "--fix", "fixed"
+    PRIOR = ("--prior",)
+    RIDGE = "--ridge", "reg_covar"
     INIT = ("--init",)
     STARTS = "--starts", "n_init"
     BURN_IN = ("--burn-in",)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 
 from em_shared.arrays import Array
 
@@ -12,6 +14,9 @@ class Sums:
 
     The moments are of x = (1, U, z), with z = mixture.whitening (y - mu). Taken about each
     component's own location and scale, they do not cancel and do not depend on units.
+
+    Where sigma is compact, z is y - mu over the root of omega's diagonal, and the moments have
+    2 + q columns: those for (1, U), and then the diagonal.
     """
 
     log_likelihood: float  # nats
@@ -19,6 +24,10 @@ class Sums:
     counts: Array  # (g,) Σ τ
     tails: Array  # (g,) Σ τ nu E[W - log W - 1], near counts at the best nu; 0 for nu = inf
     moments: Array  # (g, 1 + q + p, 1 + q + p) Σ τ E[W x x']
+
+    @property
+    def total_count(self) -> float:
+        return float(reduce(add, self.counts.tolist()))  # in the kernels' order
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(

@@ -82,8 +82,8 @@ def test_dask_collections_are_fitted(faithful, monkeypatch):
     ]
     assert dropped[1].log_likelihood_ == pytest.approx(dropped[0].log_likelihood_)
     monkeypatch.setattr("em_coordinator.data.rows.usable_memory_bytes", lambda: faithful.nbytes)
-    with pytest.raises(InputError, match="reg_covar needs the rows in memory"):
-        model.set_params(reg_covar=1).fit(array)
+    ridged = FiniteMixture(family="normal", reg_covar=1).fit(array)
+    assert ridged.scales_[0] == pytest.approx(np.cov(faithful.T, bias=True) + np.eye(2))
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -90,7 +90,7 @@ def test_reg_covar_adds_to_the_diagonal(iris, form):
 
 def test_flat_rows_are_fitted_with_a_warning_or_refused(faithful):
     X = np.column_stack([faithful, np.ones(272), faithful.sum(axis=1)])
-    with pytest.warns(FlatDataWarning, match="reg_covar=1e-06.*V3") as caught:
+    with pytest.warns(FlatDataWarning, match="a small reg_covar.*V3") as caught:
         model = FiniteMixture(2, family="normal").fit(X)
     assert caught[0].filename == __file__
     plain = FiniteMixture(2, family="normal").fit_predict(faithful)
@@ -108,16 +108,15 @@ def test_gaussian_mixtures_own_example():
 
 def test_reg_covar_allows_a_small_cluster_of_tied_rows(faithful):
     X = np.vstack([faithful[faithful[:, 0] > 3], [[1.0, 40.0]] * 3])
-    model = FiniteMixture(2, family="normal", reg_covar=1e-4, n_init=2).fit(X)
+    model = FiniteMixture(2, family="normal", reg_covar=1e-4).fit(X)
     assert model.converged_
     assert_allclose(model.means_[1], [1, 40])
-    # The copies lose about p/2 for each tied row, and next to nothing elsewhere.
-    assert model.trace_[-1] == pytest.approx(model.log_likelihood_ - 3, abs=1.5)
+    assert_allclose(model.scales_[1], 1e-4 * np.eye(2), atol=1e-12)
 
 
 def test_reg_covar_too_small_for_the_units(faithful):
     with pytest.raises(InputError, match=r"collinear.*raise reg_covar"):
-        FiniteMixture(family="normal").fit(1e6 * faithful[:, [0, 0]])
+        FiniteMixture(family="normal", reg_covar=1e-6).fit(1e6 * faithful[:, [0, 0]])
 
 
 def test_pipelines_and_grid_searches(faithful):

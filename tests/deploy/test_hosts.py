@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from em_shared.steps.jobs import warm_up
+from em_shared.steps.warm_up import warm_up
 from tests.support.workers import Fitting, Listening, Process, results
 
 pytest_plugins = ["tests.support.workers"]

@@ -7,8 +7,8 @@ import signal
 import sys
 from pathlib import Path
 
-from em_shared.kernels.compiling import _cache_folder
-from em_shared.steps.jobs import warm_up
+from em_shared.kernels.cache import cache_folder
+from em_shared.steps.warm_up import warm_up
 from tests.deploy.manifests import container, pods
 from tests.support.workers import Listening, Process
 
@@ -35,7 +35,7 @@ class Pod:
             each["name"]: self._placed(each.get("value", TOKEN)) for each in self.main["env"]
         }
         # Compiling takes a minute, so the pod starts as it does after a restart of its container.
-        kernels = Path(_cache_folder())
+        kernels = cache_folder()
         shutil.copytree(kernels, Path(self.variables["NUMBA_CACHE_DIR"]) / kernels.name)
         for mount in self._mounts:
             Path(self._placed(mount)).mkdir(exist_ok=True)

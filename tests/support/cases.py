@@ -64,9 +64,9 @@ def dataset_of(data, init_labels=None):
     return Dataset(columns, HeldRows(block), partition)
 
 
-def single(g, family, form="full", **options):
+def single(g, family, form="full", q=None, **options):
     """The Settings of one model."""
-    return Settings((g,), (FAMILIES[family],), (FORMS[form],), **options)
+    return Settings((g,), (FAMILIES[family],), (FORMS[form],), () if q is None else (q,), **options)
 
 
 def searched(data, settings, executor=None, init_labels=None):

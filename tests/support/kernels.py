@@ -1,11 +1,9 @@
-"""Filling the cache of kernels one variant at a time, so that processes can share the work."""
+"""Filling the cache of kernels in shares, so that processes can divide the work."""
 
-from em_shared.integral import MAX_EXACT_SKEW_RANK
-from em_shared.steps.jobs import tiny_e_step
-
-SKEW_RANKS = range(MAX_EXACT_SKEW_RANK + 1, -1, -1)  # one for each variant, the slowest first
+from em_shared.kernels.compiling import Entry
+from em_shared.steps import em, initial, partitions  # noqa: F401 - they define the entries
 
 
-def load_kernel(q):
-    job, (piece,) = tiny_e_step(q)
-    job(piece)
+def load_share(number, shares):
+    for entry in list(Entry._named.values())[number::shares]:
+        entry.load()

@@ -19,7 +19,7 @@ from em_shared.block import Block, Piece
 from em_shared.integral import Lattice
 from em_shared.steps.jobs import EStep
 from em_shared.wire import limits
-from em_shared.wire.rpcs import PROTOCOL, WORKER_SERVICE, footprint
+from em_shared.wire.rpcs import NEWEST_PROTOCOL, PROTOCOL, WORKER_SERVICE, footprint
 from em_shared.wire.v1 import worker_pb2, worker_pb2_grpc
 from em_worker.cache import BlockCache, default_capacity_bytes
 from em_worker.pool import ComputePool
@@ -102,9 +102,10 @@ def test_a_bad_request_is_refused_and_the_worker_lives_on(stub, build, words):
     assert kinds(stub.EStep(request(e_step(), pieces(1)))) == ["sums"]
 
 
-def test_another_protocol_is_refused(stub):
+@pytest.mark.parametrize("protocol", [PROTOCOL - 1, NEWEST_PROTOCOL + 1])
+def test_another_protocol_is_refused(stub, protocol):
     with pytest.raises(grpc.RpcError, match="same version") as caught:
-        stub.EStep(edited(lambda m: setattr(m.header, "protocol", PROTOCOL + 1)))
+        stub.EStep(edited(lambda m: setattr(m.header, "protocol", protocol)))
     assert caught.value.code() is grpc.StatusCode.FAILED_PRECONDITION
 
 
@@ -177,6 +178,7 @@ def test_calls_share_the_threads_and_run_each_item_once():
 
 def test_a_cancelled_call_stops_a_start_midway():
     job, items = case("Start")
+    job = replace(job, block=pieces(1, 50_000)[0].block, iterations=1000)
     looks, finishes = itertools.count(), []
 
     def task(number):

@@ -94,7 +94,7 @@ def worker(
 
     def prepare() -> None:
         _log.info("Loading the kernels.", threads=threads, cache_mib=cache_bytes // MIB)
-        from em_shared.steps.jobs import warm_up
+        from em_shared.steps.warm_up import warm_up
 
         warm_up()
         service.description.warm = True

@@ -27,6 +27,7 @@ from em_coordinator.data.dataset import Dataset, Marker
 from em_coordinator.engine import fit as engine
 from em_coordinator.engine.fit import FitInterrupted, Fitted
 from em_coordinator.executors.base import Executor
+from em_coordinator.fitting.scoring import Precision
 from em_coordinator.model.file import read_model
 from em_coordinator.model.model import Model
 from em_coordinator.reading.examples import EXAMPLES, Example, example_named
@@ -195,10 +196,10 @@ class _FitOutput:
         folder, model, scored = self.folder, fitted.model, fitted.scored
         stage_models(folder, model, fitted.candidates)
         counts, _ = save_assignments(
-            folder.stage(self.assignments), dataset, model, executor, scored
+            folder.stage(self.assignments), dataset, model, executor, scored, Precision.FIT
         )
         if self.imputed is not None:
-            save_imputed(self.imputed, dataset, model, executor, scored)
+            save_imputed(self.imputed, dataset, model, executor, scored, Precision.FIT)
         folder.commit()
         self.checkpoint.discard()
         remove_outdated(folder.path, model, self.assignments)

@@ -1,18 +1,20 @@
 """The options that `fit` alone takes."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
 from em_coordinator.cli.options import comma_list, option
-from em_coordinator.fitting.settings import Criterion, Settings, Split, Stop
+from em_coordinator.fitting.settings import USUAL_PRIOR, Criterion, Settings, Split, Stop
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Family, Parameter, family_named
-from em_shared.forms import FORMS, FULL
+from em_shared.forms import FORMS, FULL, forms_named
 
 Member = TypeVar("Member")
+
+_NUMBER = re.compile(r"[-+]?[0-9.]+(?:[eE][-+]?[0-9]+)?")
 
 
 @dataclass(frozen=True)
@@ -47,17 +49,30 @@ class ModelOptions:
         option("Model", f"One or more of {', '.join(FAMILIES)}. Default: cfust.", "NAME"),
     ] = None
     skew_rank: Annotated[
-        int | None,
+        str | None,
         option(
-            "Model", "Columns of delta, for cfust and cfusn. Default: p.", "Q", "-q", "--skew-rank"
+            "Model",
+            "Columns of delta, for cfust and cfusn: a number, a range, a list or auto. Default: p.",
+            "Q",
+            "-q",
+            "--skew-rank",
         ),
     ] = None
     covariance: Annotated[
-        str, option("Model", f"One or more of {', '.join(FORMS)}. Default: full.", "FORM")
+        str, option("Model", f"One or more of {', '.join(FORMS)}, or all. Default: full.", "FORM")
     ] = "full"
     criterion: Annotated[Criterion, option("Model", "Chooses among models. Default: bic.")] = (
         Criterion.BIC
     )
+    prior: Annotated[
+        float,
+        option(
+            "Model",
+            "Shrink each sigma towards the pooled one, by so many imaginary rows; p + 2 if none.",
+            "[ROWS]",
+        ),
+    ] = 0.0
+    ridge: Annotated[float, option("Model", "Add this to the diagonal of each sigma.", "X")] = 0.0
     nu: Annotated[float | None, option("Model", "Hold nu at this value.", "X", "--nu")] = None
     fix: Annotated[
         str | None, option("Model", "Hold weight, mu, sigma, delta or nu as in --init.", "A,B")
@@ -66,7 +81,7 @@ class ModelOptions:
         None
     )
     starts: Annotated[
-        int | None, option("Start", "Starts in the race. Default: 10 to 44, by their cost.", "N")
+        int | None, option("Start", "Starts in the race. Default: 11 to 44, by their cost.", "N")
     ] = None
     burn_in: Annotated[
         int | None, option("Start", "Iterations for each start. Default: 4 to 60.", "R")
@@ -99,14 +114,18 @@ class ModelOptions:
     ] = Split.ROWS
 
     def settings(self, usual_family: Family, usual_g: int | None) -> Settings:
-        given = () if self.components is None else parse_components(self.components)
+        given = () if self.components is None else parse_counts("-g", self.components)
+        ranks = (self.skew_rank or "").strip().lower()
         families = dict.fromkeys(map(family_named, comma_list(self.family)))
         return Settings(
             components=given or ((usual_g,) if usual_g else ()),
             families=tuple(families) or (usual_family,),
-            forms=_members(FORMS, "--covariance", self.covariance) or (FULL,),
+            forms=forms_named(comma_list(self.covariance)) or (FULL,),
             criterion=self.criterion,
-            q=self.skew_rank,
+            skew_ranks=() if ranks in ("", "auto") else parse_counts("-q", ranks, 0),
+            q_rises=ranks == "auto",
+            prior=self.prior,
+            ridge=(self.ridge,) if self.ridge else (),
             nu=self.nu,
             fixed=frozenset(_members({str(p): p for p in Parameter}, "--fix", self.fix)),
             starts=self.starts,
@@ -122,18 +141,26 @@ class ModelOptions:
         )
 
 
-def parse_components(text: str) -> tuple[int, ...]:
+def parse_counts(flag: str, text: str, least: int = 1) -> tuple[int, ...]:
     """A number, a range such as 1-6, or a list of them."""
     found: set[int] = set()
     for item in text.split(","):
         match = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:[-–:]\s*([0-9]{1,4})\s*)?", item)
-        if match is None or not 1 <= int(match[1]) <= int(match[2] or match[1]):
+        if match is None or not least <= int(match[1]) <= int(match[2] or match[1]):
             raise InputError(
-                f"-g is {text!r}. Give a number from 1 to 9999, a rising range such as 1-6, "
+                f"{flag} is {text!r}. Give a number from 1 to 9999, a rising range such as 1-6, "
                 "or a list such as 2,4."
             )
         found.update(range(int(match[1]), int(match[2] or match[1]) + 1))
     return tuple(sorted(found))
+
+
+def with_prior_rows(arguments: Sequence[str]) -> list[str]:
+    """Typer has no option whose value is optional, so a bare --prior is given the usual one."""
+    return [
+        f"--prior={USUAL_PRIOR}" if own == "--prior" and not _NUMBER.fullmatch(following) else own
+        for own, following in zip(arguments, [*arguments[1:], ""], strict=False)
+    ]
 
 
 def _members(kind: Mapping[str, Member], flag: str, text: str | None) -> tuple[Member, ...]:

@@ -15,6 +15,7 @@ from typing import Annotated, Any
 import typer
 
 from em_coordinator.cli.fit import fit
+from em_coordinator.cli.fit_options import with_prior_rows
 from em_coordinator.cli.options import LogOptions
 from em_coordinator.cli.predict import predict
 from em_coordinator.cli.report import report
@@ -133,4 +134,4 @@ def _options(
 def main() -> None:
     spell_what_cannot_be_encoded()
     with _quick_start(needs_pandas=any(argument.startswith("--dask") for argument in sys.argv)):
-        app(prog_name="em-coordinator")
+        app(with_prior_rows(sys.argv[1:]), prog_name="em-coordinator")

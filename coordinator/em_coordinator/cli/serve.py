@@ -107,7 +107,7 @@ def serve(
     # gRPC reads its logging settings on import, and a local fit should not pay for that import.
     from em_coordinator.service.fit_queue import FitQueue
     from em_coordinator.service.servicer import COORDINATOR_SERVICE, CoordinatorService
-    from em_shared.steps.jobs import warm_up
+    from em_shared.steps.warm_up import warm_up
     from em_shared.wire.access import Access
     from em_shared.wire.lifetime import keep_blas_to_one_thread, serve_until_signal
     from em_shared.wire.server import Listener, Server

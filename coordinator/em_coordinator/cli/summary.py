@@ -9,6 +9,7 @@ from rich.table import Table
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import CandidateRecord, Record, StartRecord
 from em_coordinator.results.counts import ClusterCounts
+from em_shared.messages import counted
 from em_shared.terminal import SPELL
 
 _WHY = {
@@ -47,7 +48,7 @@ def show_fit(model: Model) -> None:
     """Of a model that was just fitted, so its record is whole."""
     mixture, record, form = model.mixture, model.record, model.constraints.form
     if record.candidates and record.criterion:
-        _show_candidates(record.candidates, record.criterion)
+        _show_candidates(record.shortlist, len(record.candidates), record.criterion)
     skew = f", q = {mixture.q}" if mixture.q else ""
     sizes = f"g = {mixture.g}, n = {record.n_rows:,}, p = {mixture.p}"
     say(f"{model.family.name} mixture: {sizes}{skew}{'' if form.is_free else f', {form} sigma'}")
@@ -56,7 +57,7 @@ def show_fit(model: Model) -> None:
     lines = {
         "Stopped": f"after {record.iterations} iterations; {_why(record)}",
         "Log-likelihood": f"{record.log_likelihood:.3f}{_error(record.log_likelihood_error)}",
-        "BIC": f"{record.bic:.2f} ({record.n_parameters} parameters; "
+        "BIC": f"{record.bic:.2f} ({counted(record.n_parameters or 0, 'parameter')}; "
         f"AIC {record.aic:.2f}, ICL {record.icl:.2f})",
         "Start": _start(record.race or ()),
         "Time": f"{sum(seconds.values()):.2f} s "
@@ -89,13 +90,14 @@ def show_clusters(model: Model, counts: ClusterCounts) -> None:
         )
 
 
-def _show_candidates(candidates: Sequence[CandidateRecord], criterion: str) -> None:
+def _show_candidates(candidates: Sequence[CandidateRecord], count: int, criterion: str) -> None:
     def row(each: CandidateRecord) -> list[object]:
         cells: list[object] = ["-" if x is None else f"{x:.1f}" for x in each.figures]
         cells.insert(1, "-" if each.failure else each.n_parameters)
         return [each.name + " *" * each.chosen, *cells]
 
-    say(f"Candidates; * has the best {criterion.upper()}")
+    which = "Candidates" if count == len(candidates) else f"The best of {count} candidates"
+    say(f"{which}; * has the best {criterion.upper()}")
     show_table(["Model", "Log-lik.", "Params", "BIC", "ICL", "AIC"], map(row, candidates))
     for each in candidates:
         if each.failure:

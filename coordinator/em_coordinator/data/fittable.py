@@ -27,10 +27,19 @@ class FittableCheck:
 
     def __init__(self, data: Rows, columns: Sequence[str]) -> None:
         self._data, self._columns = data, columns
+        self._cleared: set[tuple[bool, bool]] = set()  # apart from the number of components
 
-    def __call__(self, g: int, full_covariance: bool) -> None:
+    def __call__(self, g: int, full_covariance: bool, may_be_flat: bool = False) -> None:
+        """With a ridge the rows may be flat. Only an empty column is then refused."""
+        kind = full_covariance, may_be_flat
+
         def check(block: Block) -> None:
-            check_fittable(block.rows, self._columns, g, block.weights, full_covariance)
+            used = np.arange(len(block)) if block.weights is None else np.flatnonzero(block.weights)
+            check_enough(len(used), g)
+            if kind not in self._cleared:
+                check_fittable(block.rows, self._columns, g, block.weights, *kind)
+            elif not may_be_flat:
+                _check_distinct(block.rows, used, g)
 
         try:
             check(subset := self._subset)
@@ -38,6 +47,7 @@ class FittableCheck:
             if len(subset) == self._data.facts.n:
                 raise
             check(concatenated([subset, gather(self._data, partial(_witnesses, g))]))
+        self._cleared.add(kind)
 
     @cached_property
     def _subset(self) -> Block:
@@ -73,11 +83,13 @@ def check_fittable(
     g: int,
     weights: Array | None = None,
     full_covariance: bool = True,
+    may_be_flat: bool = False,
 ) -> None:
     """Raise InputError unless g components can be fitted to the rows of positive weight."""
     used = np.arange(len(rows)) if weights is None else np.flatnonzero(weights > 0)
     n, p = len(used), rows.shape[1]
     check_enough(n, g)
+    full_covariance, least_range = full_covariance and not may_be_flat, -1 if may_be_flat else 0
     if full_covariance and n <= p:
         text = (
             "The data has {} and {}, but a full Σ needs more rows than columns. "
@@ -90,17 +102,16 @@ def check_fittable(
     if n > (size := max(_SUBSET_ROWS, 4 * p)):
         subset = used[np.random.default_rng(0).choice(n, size, replace=False)]
 
-    if not (_ranges(rows, subset) > 0).all():
-        flat = [columns[j] for j in np.flatnonzero(~(_ranges(rows, used) > 0)).tolist()]
+    if not (_ranges(rows, subset) > least_range).all():
+        flat = [columns[j] for j in np.flatnonzero(~(_ranges(rows, used) > least_range)).tolist()]
         if flat:
             text = (
                 "There is nothing to fit in {}: constant or empty in the rows that are used. "
                 "Leave such columns out{}."
             )
             raise InputError(Message(text, listed(flat), _WITH_EXCLUDE))
-    if _count_distinct(rows, subset, g) < g and (distinct := _count_distinct(rows, used, g)) < g:
-        text = "The data has only {}, too few for {:,} components. Lower {components}."
-        raise InputError(Message(text, counted(distinct, "distinct row"), g))
+    if not may_be_flat:
+        _check_distinct(rows, used, g)
     if full_covariance and (tied := _collinear_columns(rows, used, subset)):
         names = [columns[j] for j in tied]
         text = (
@@ -108,6 +119,14 @@ def check_fittable(
             "Leave one of them out{}, or use {}."
         )
         raise InputError(Message(text, listed(names), quoted(names[-1]), _WITH_EXCLUDE, _DIAGONAL))
+
+
+def _check_distinct(rows: Array, used: Integers, g: int) -> None:
+    if len(set(np.nan_to_num(rows[used[: 8 * g], 0]).tolist())) >= g:  # as it nearly always is
+        return
+    if (distinct := _count_distinct(rows, used, g)) < g:
+        text = "The data has only {}, too few for {:,} components. Lower {components}."
+        raise InputError(Message(text, counted(distinct, "distinct row"), g))
 
 
 def check_enough(n: int, g: int) -> None:
@@ -171,15 +190,20 @@ def _collinear_columns(rows: Array, used: Integers, subset: Integers) -> list[in
 def _ruler(column: Array, used: Integers, subset: Integers) -> tuple[float, float, float]:
     """The median, the median deviation that is not zero, and the rounding of a stored value."""
     values = column[subset]
-    if not np.nanmax(values) > np.nanmin(values):
+    if not np.fmax.reduce(values) > np.fmin.reduce(values):
         values = column[used]
     values = values[~np.isnan(values)]
-    centre = float(np.median(values))
+    centre = _median(values)
     deviations = np.abs(values - centre)
     # Values that came as float32 use only 24 bits. So do whole numbers, which are exact.
     single = not (np.ldexp(np.frexp(values)[0], 24) % 1).any() and (values % 1).any()
     rounding = abs(centre) * 2.0 ** (-23 if single else -51)
-    return centre, float(np.median(deviations[deviations > 0])), rounding
+    return centre, _median(deviations[deviations > 0]), rounding
+
+
+def _median(values: Array) -> float:
+    """The upper one. NumPy's own costs more to call than this takes on a small table."""
+    return float(np.sort(values)[len(values) // 2])
 
 
 def _relation(chunks: Iterator[Array], centre: Array, scale: Array, rounding: Array) -> Integers:

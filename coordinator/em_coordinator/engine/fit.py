@@ -5,6 +5,7 @@ from functools import partial
 from typing import Protocol, runtime_checkable
 
 from em_coordinator.data.dataset import Dataset
+from em_coordinator.engine.advice import advice
 from em_coordinator.engine.guess import Guess
 from em_coordinator.engine.ridge import search_with_ridge
 from em_coordinator.executors.base import Executor
@@ -16,7 +17,11 @@ from em_coordinator.fitting.settings import Settings
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import Record
 from em_shared.errors import InputError
+from em_shared.logs import get_logger
 from em_shared.messages import Message
+from em_shared.mixture import MAX_COLUMNS
+
+_log = get_logger(__name__)
 
 
 @runtime_checkable
@@ -50,21 +55,24 @@ def fit(
     place: Executor | Remote,
     start: Model | Guess | None = None,
     *,
-    ridge: float | None = 0.0,
+    mends_flatness: bool = False,
     watch: Watcher | None = None,
     journals: Journals | None = None,
 ) -> Fitted:
-    """`ridge` is a variance to add to every column; None adds a little only to flat data."""
+    """With `mends_flatness`, flat rows get a small ridge, where they would otherwise be refused."""
     classes = dataset.classes
     if isinstance(start, Model):
         start = start.arranged_for(classes).over(dataset.columns)
         classes, settings = start.classes, replace(settings, init=start.mixture)
     settings = _with_components(settings, dataset)
+    _check_width(settings, len(dataset.columns))
     if isinstance(start, Guess):
         settings = replace(settings, init=start.completed(dataset, settings))
+    for each in advice(dataset.rows.facts, settings):
+        _log.warning(each)
     try:
         result, flatness = search_with_ridge(
-            partial(_search, place, journals), dataset, settings, ridge, watch
+            partial(_search, place, journals), dataset, settings, mends_flatness, watch
         )
     except Interrupted as stop:
         so_far = None if stop.result is None else _fitted(stop.result, dataset, classes)
@@ -82,6 +90,13 @@ def _with_components(settings: Settings, dataset: Dataset) -> Settings:
         text = "{labels} has {} classes, but {components} is {}. Raise {components}."
         raise InputError(Message(text, len(dataset.classes or ()), settings.least_g))
     return settings
+
+
+def _check_width(settings: Settings, p: int) -> None:
+    """Before anything is read or sent. A search goes on if any of its candidates can."""
+    if p > MAX_COLUMNS:
+        specs = settings.specs(settings.least_g, p)
+        max(specs, key=lambda spec: spec.is_compact).check_width()
 
 
 def _search(

@@ -14,9 +14,7 @@ from em_shared.arrays import Array, positive_definite, shaped, symmetrised
 from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.families import Constraints
-from em_shared.mixture import Mixture
-from em_shared.steps.initial import from_partition
-from em_shared.steps.partitions import agreeing_with_labels, partition
+from em_shared.mixture import Mixture, Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,19 +45,24 @@ class Guess:
             start = replace(start, weights=weights / weights.sum())
         if self.precisions is not None:
             form = spec.constraints.form
-            given = shaped("precisions_init", self.precisions, form.compact(start.sigma).shape)
+            given = shaped("precisions_init", self.precisions, form.reduced(start.sigma).shape)
+            if start.is_compact and given.min() > 0:
+                return replace(start, sigma=np.ones((g, p)) / given.reshape(g, -1))
             matrices = positive_definite("precisions_init", form.expanded(given, g, p))
             start = replace(start, sigma=symmetrised(np.linalg.inv(matrices).astype(np.float64)))
         return start
 
     def _from_rows(self, block: Block, spec: ModelSpec, seed: int) -> Mixture:
+        from em_shared.steps.initial import from_partition
+        from em_shared.steps.partitions import Partitions, agreeing_with_labels
+
         rows, (g, p, q) = block.rows, spec.shape
         if (holes := np.isnan(rows)).any():
             # An empty column is refused later, by name.
             rows = np.where(holes, np.nanmedian(np.where(holes.all(axis=0), 0, rows), axis=0), rows)
         centres = None if self.means is None else shaped("means_init", self.means, (g, p))
         if centres is None:
-            clusters = partition(rows, g, 0, np.random.default_rng(seed))
+            clusters = Partitions(Block(rows)).numbered(g, seed, 0, may_sphere=False)[0]
             clusters = agreeing_with_labels(clusters, block, g)
         else:
             scale = np.where((spread := rows.std(axis=0)) > 0, spread, 1)
@@ -70,7 +73,16 @@ class Guess:
         for k in range(g):
             # A mean that no row is nearest to takes the spread of them all.
             members = (clusters == k) | (counts[k] == 0)
-            part = from_partition(rows, weights, members - 1, (1, q), constraints, spec.nu)
+            part = from_partition(
+                rows,
+                weights,
+                members - 1,
+                Shape(1, p, q),
+                constraints,
+                spec.nu,
+                None,
+                spec.is_compact,
+            )
             if centres is not None:
                 shift = centres[k] - np.average(rows, 0, weights * members)
                 part = replace(part, mu=part.mu + shift if q else centres[k : k + 1])

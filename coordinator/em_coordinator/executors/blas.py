@@ -20,6 +20,8 @@ class _Limit:
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        import scipy.linalg  # noqa: F401 - it brings the BLAS that the kernels call
+
         with self._lock:
             # Finding the libraries takes milliseconds, and a new one comes only with an import.
             stale = self._modules != len(sys.modules)

@@ -11,6 +11,7 @@ from em_shared.block import Block, Piece
 from em_shared.errors import InputError
 from em_shared.messages import Message
 from em_shared.mixture import Shape
+from em_shared.work import row_seconds
 
 _LEAST_BLOCK_SECONDS = 4e-4  # a block costs some 20 µs of Python
 _ENOUGH_BLOCKS = 64
@@ -18,18 +19,6 @@ _LARGEST_BLOCK_BYTES = 16 << 20
 _LONGEST_BLOCK_SECONDS = 0.25  # so that an interrupt or a lost worker wastes little
 _VECTOR_ROWS = 16
 _RUN_BYTES = 32 << 20
-
-
-def row_seconds(shape: Shape) -> float:
-    """A rough cost of the E-step for one row. It only sizes the work."""
-    g, p, q = shape
-    integral = 400 * q + 12 * q**2 if shape.sampled else (0, 10, 100, 300)[q]
-    return g * (4 + 0.03 * (p + q) ** 2 + integral) * 1e-9
-
-
-def m_step_seconds(shape: Shape) -> float:
-    """The same for the arithmetic of an M-step."""
-    return shape.g * (shape.p + shape.q) ** 3 * 5e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +30,14 @@ class Blocks:
     by_component: bool  # each block then makes g of the paper's m
 
     @staticmethod
-    def of(rows: Rows, shape: Shape, m: int | None = None, split: Split = Split.ROWS) -> "Blocks":
+    def of(
+        rows: Rows, shape: Shape, compact: bool, m: int | None = None, split: Split = Split.ROWS
+    ) -> "Blocks":
         n = rows.facts.n
         # More blocks than rows can only be had by splitting the components too.
         by_component = split is Split.COMPONENTS or (m is not None and m > n)
         if m is None:
-            return Blocks(cut(rows, shape), rows.facts.total_weight, by_component)
+            return Blocks(cut(rows, shape, compact), rows.facts.total_weight, by_component)
         if m > shape.g * n:
             text = (
                 "{blocks} is {}, but {} rows and {} components make at most {}. "
@@ -62,10 +53,10 @@ class Blocks:
         return [*map(Piece, self.all)]
 
 
-def cut(rows: Rows, shape: Shape) -> Sequence[Block]:
+def cut(rows: Rows, shape: Shape, compact: bool) -> Sequence[Block]:
     """Blocks of the size that suits the work."""
     n = rows.facts.n
-    return rows.blocks([*range(0, n, _default_rows(n, shape)), n], insist=False)
+    return rows.blocks([*range(0, n, _default_rows(n, shape, compact)), n], insist=False)
 
 
 def runs_of(blocks: Sequence[Block], g: int, slots: int) -> Iterator[Sequence[Block]]:
@@ -74,8 +65,8 @@ def runs_of(blocks: Sequence[Block], g: int, slots: int) -> Iterator[Sequence[Bl
     return (blocks[first : first + size] for first in range(0, len(blocks), size))
 
 
-def _default_rows(n: int, shape: Shape) -> int:
-    seconds = n * row_seconds(shape)
+def _default_rows(n: int, shape: Shape, compact: bool) -> int:
+    seconds = n * row_seconds(shape, compact)
     count = max(
         min(seconds / _LEAST_BLOCK_SECONDS, _ENOUGH_BLOCKS),
         seconds / _LONGEST_BLOCK_SECONDS,
@@ -83,4 +74,5 @@ def _default_rows(n: int, shape: Shape) -> int:
         1,
     )
     # A power of two shares out evenly among the usual numbers of cores.
-    return math.ceil(n / (1 << math.ceil(math.log2(count))) / _VECTOR_ROWS) * _VECTOR_ROWS
+    multiple = 1 if shape.sampled else _VECTOR_ROWS  # Its vectors hold points, not rows.
+    return math.ceil(n / (1 << math.ceil(math.log2(count))) / multiple) * multiple

@@ -15,11 +15,12 @@ from em_coordinator.fitting.blocks import Blocks
 from em_coordinator.fitting.e_step import parallel_e_step
 from em_coordinator.fitting.m_step import parallel_m_step
 from em_coordinator.fitting.race import ranking, run_race
+from em_coordinator.fitting.race_rows import weight_unit
 from em_coordinator.fitting.result import Fit, StartResult
 from em_coordinator.fitting.scoring import Evaluation, Scored, evaluate
 from em_coordinator.fitting.settings import ModelSpec, Settings
 from em_coordinator.fitting.starts import Contained
-from em_coordinator.fitting.stopping import FIRST_POINTS, Convergence
+from em_coordinator.fitting.stopping import FIRST_POINTS, past_its_bound, until_converged
 from em_coordinator.fitting.subsets import Beginning, Subsets, on_a_subset
 from em_coordinator.fitting.warnings import warnings_of
 from em_shared.arrays import Array
@@ -27,10 +28,8 @@ from em_shared.errors import DegenerateError, NoFitError
 from em_shared.integral import Lattice
 from em_shared.messages import Message, recovered
 from em_shared.mixture import Mixture
-from em_shared.steps.burn_in import Finish
-from em_shared.steps.collapse import resolution
-from em_shared.steps.em import State, Steps, StopReason, em
-from em_shared.steps.jobs import tiny_e_step
+from em_shared.steps.iterates import Finish, State, Steps, StopReason
+from em_shared.steps.warm_up import tiny_race
 from em_shared.sums import Sums
 
 
@@ -57,13 +56,15 @@ class Journal:
 def steps_on(
     executor: Executor, rows: Rows, spec: ModelSpec, settings: Settings, least_spread: Array
 ) -> Steps:
-    blocks = Blocks.of(rows, spec.shape, settings.blocks, settings.split)
+    blocks = Blocks.of(rows, spec.shape, spec.is_compact, settings.blocks, settings.split)
 
     def e_step(mixture: Mixture, points: int) -> Sums:
         return parallel_e_step(executor, blocks, mixture, Lattice(points, settings.seed))
 
     m_step = partial(parallel_m_step, executor, blocks.by_component)
-    return Steps(e_step, m_step, spec.constraints, least_spread, settings.accelerate)
+    unit, prior_rows = weight_unit(rows.facts), spec.constraints.regularisation.prior_rows
+    spec = spec.regularised(prior_rows=unit * prior_rows) if prior_rows else spec
+    return Steps(e_step, m_step, spec.constraints, least_spread, settings.accelerate, unit)
 
 
 class Fitter:
@@ -87,16 +88,16 @@ class Fitter:
         self.journal = journal or Journal()  # it is up to date whenever `watch` is called
         self._points = settings.points or FIRST_POINTS
         self._race_rows = subsets.for_race(spec.shape, settings.seed)
-        self._steps = steps_on(
-            executor, self._rows, spec, settings, resolution(self._race_rows.rows)
-        )
+        self._steps = steps_on(executor, self._rows, spec, settings, self._race_rows.resolution)
         self._seconds = dict.fromkeys(("compile", "start", "em", "evaluate"), 0.0)
         self._starts: list[int | None] = []  # for each run so far, its number in the race
         self._subset_runs = 0
 
     def fit(self) -> Fit:
         with self._stage("compile"):
-            self._executor.map(*tiny_e_step(self._spec.shape.q, self._executor.slots))
+            self._executor.map(
+                *tiny_race(self._spec.shape.q, self._spec.constraints.form, self._executor.slots)
+            )
         try:
             if self._given is None:
                 self._run_the_winner(self._race())
@@ -107,7 +108,7 @@ class Fitter:
             text = "The start is not valid: {}. Try another start."
             raise NoFitError(Message(text, recovered(str(error)))) from error
         index = self._best_run()
-        mixture = self._ordered(self.journal.runs[index].best)
+        mixture = self._ordered(self.journal.runs[index].best).compacted()
         with self._stage("evaluate"):
             evaluation, scored = evaluate(self._executor, mixture, self._rows)
         return self._result(index, mixture, evaluation, scored)
@@ -126,7 +127,7 @@ class Fitter:
             with self._stage("start"):
                 finishes = run_race(
                     self._executor,
-                    self._race_rows,
+                    self._race_rows.block,
                     self._spec,
                     self._settings,
                     self._steps.resolution,
@@ -142,13 +143,14 @@ class Fitter:
         the best fresh start runs in any case.
         """
         fresh = len(finishes) - (self._contained is not None)
-        for number in ranking(finishes):
+        for number in ranking(finishes, self._spec.constraints):
             finish = finishes[number]
             if finish.failure and self._starts:
                 return
             assert finish.mixture is not None
-            is_whole = len(self._race_rows) == self._rows.facts.n
-            beginning = Beginning(finish.mixture, finish.sums if is_whole else None)
+            is_same = self._race_rows.is_whole and self._steps.unit == 1
+            is_same &= not self._spec.shape.sampled  # The race may have had fewer points.
+            beginning = Beginning(finish.mixture, finish.sums if is_same else None)
             if self._settings.max_iter:
                 for size in self._subsets.growing_sizes(self._spec.shape):
                     beginning = self._run_on_subset(beginning, size)
@@ -175,7 +177,7 @@ class Fitter:
             rows = self._subsets.of_size(size, settings.seed)
             steps = steps_on(self._executor, rows, self._spec, settings, self._steps.resolution)
             state = state or beginning.state(steps, self._points, 0)
-            for each in em(state, steps, Convergence(settings, steps)):
+            for each in until_converged(state, steps, settings):
                 self.journal = replace(self.journal, subset_runs=(*earlier, each))
                 self._watch(Progress("start", each.iterations))
         return beginning.after(self.journal.subset_runs[index])
@@ -188,9 +190,11 @@ class Fitter:
                 state = self.journal.runs[index]
             else:
                 state = beginning.state(steps, self._points, earlier[-1].e_steps if earlier else 0)
+                if start is None:  # Another fit brought it to the bound, and has settled there.
+                    state = past_its_bound(state)
             self.journal = replace(self.journal, runs=(*earlier, state, *later))
             self._starts.append(start)
-            for each in em(state, steps, Convergence(self._settings, steps)):
+            for each in until_converged(state, steps, self._settings):
                 self.journal = replace(self.journal, runs=(*earlier, each, *later))
                 self._watch(Progress("em", each.iterations, each.trace[-1]))
         return self.journal.runs[index]
@@ -218,7 +222,7 @@ class Fitter:
         late = {start: run.failure for start, run in zip(self._starts, runs, strict=False)}
         race = tuple(
             StartResult(
-                each.sums.log_likelihood if each.sums else None,
+                each.sums.log_likelihood * self._steps.unit if each.sums else None,
                 each.failure or late.get(number, ""),
             )
             for number, each in enumerate(self.journal.finishes)
@@ -239,7 +243,7 @@ class Fitter:
             workers=tuple(self._executor.usage()),
             scored=scored,
         )
-        return replace(fit, warnings=tuple(warnings_of(fit, state, self._settings)))
+        return replace(fit, warnings=tuple(warnings_of(fit, state, self._steps, self._settings)))
 
     @contextmanager
     def _stage(self, name: str) -> Iterator[None]:

@@ -21,6 +21,7 @@ from em_shared.steps.jobs import Score
 _DRAWS = 40_000
 _COSTLY_DRAWS = 8_000  # where each needs a sampled integral
 _PATTERN_DRAWS = 2_000  # for each pattern of holes
+_MOST_CELLS = 20_000_000
 _POINTS = 32  # its noise is far below the spread of the draws' log-densities
 _TAIL_DRAWS = 30
 
@@ -48,8 +49,9 @@ class OutlierScorer:
             law = self._mixture.marginal(columns)
             whole = _COSTLY_DRAWS if law.shape.sampled else _DRAWS
             size = whole if law.p == self._mixture.p else _PATTERN_DRAWS
+            size = min(size, _MOST_CELLS // law.p)
             rows = np.clip(draw(law, size, np.random.default_rng(0))[0], -1e150, 1e150)
-            blocks = cut(HeldRows(Block(rows)), law.shape)
+            blocks = cut(HeldRows(Block(rows)), law.shape, law.is_compact)
             scores = self._executor.map(Score(law, Lattice(_POINTS)), [*map(Piece, blocks)])
             densities = [each.log_density for each in map(normalised, blocks, scores)]
             self._references[name] = np.sort(np.concatenate(densities))

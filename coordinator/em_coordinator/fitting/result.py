@@ -10,7 +10,7 @@ from em_coordinator.fitting.settings import Criterion, candidate_name
 from em_shared.families import Constraints, Family
 from em_shared.forms import Form
 from em_shared.mixture import Mixture
-from em_shared.steps.em import StopReason
+from em_shared.steps.iterates import StopReason
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,11 @@ class Candidate:
     form: Form
     fit: Fit | None
     failure: str  # why it cannot win; empty if it can
+    searched_q: int | None = None  # its q, if the search tried several
 
     @property
     def name(self) -> str:
-        return candidate_name(self.g, self.family, self.form)
+        return candidate_name(self.g, self.family, self.form, self.searched_q)
 
 
 @dataclass(frozen=True, eq=False)

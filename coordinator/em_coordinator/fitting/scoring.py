@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,9 @@ from em_shared.sums import Scores
 # Standard errors for a sampled integral: of each row's log-density, and of their sum.
 _ROW_ERROR = 3e-4
 _TOTAL_ERROR = 0.025
+# A fit's own ℓ may have this error a row in all, which is far below its change from sample to
+# sample. It spares a large fit most of its points.
+_FIT_ERROR, _MOST_ROW_ERROR = 1.5e-5, 3e-3
 # What the deterministic integrals may be off by in a row, for q = 0 to 3.
 _QUADRATURE_ERROR = (0.0, 0.0, 1e-8, 1e-8)
 _KEPT_POSTERIORS = 4_000_000
@@ -42,15 +46,27 @@ class Evaluation:
     classification_loss: float  # -Σ log of each row's largest posterior, for ICL
 
 
-def precise_score(mixture: Mixture, facts: Facts) -> Score:
+class Precision(Enum):
+    """What a sampled integral must be good enough for."""
+
+    PASS = auto()  # as in an E-step
+    FIT = auto()  # the sum over the rows
+    ROW = auto()
+
+
+def precise_score(mixture: Mixture, facts: Facts, precision: Precision = Precision.ROW) -> Score:
     """The points are those of no fit's loop, and are the same in every call."""
     error = min(_ROW_ERROR, _TOTAL_ERROR / math.sqrt(facts.squared_weight or 1))
-    return Score(mixture, Lattice(), error)
+    if precision is Precision.FIT:
+        error = max(error, min(_FIT_ERROR * math.sqrt(facts.n), _MOST_ROW_ERROR))
+    return Score(mixture, Lattice(), None if precision is Precision.PASS else error)
 
 
-def score_rows(executor: Executor, mixture: Mixture, rows: Rows) -> Iterator[Scored]:
-    job = precise_score(mixture, rows.facts)
-    for run in runs_of(cut(rows, mixture.shape), mixture.g, executor.slots):
+def score_rows(
+    executor: Executor, mixture: Mixture, rows: Rows, precision: Precision = Precision.ROW
+) -> Iterator[Scored]:
+    job = precise_score(mixture, rows.facts, precision)
+    for run in runs_of(cut(rows, mixture.shape, mixture.is_compact), mixture.g, executor.slots):
         yield from map(normalised, run, executor.map(job, [Piece(block) for block in run]))
 
 
@@ -60,10 +76,12 @@ def evaluate(
     """Also the rows' scores, if they are here and few enough to keep."""
     facts, kept = data.facts, None
     if isinstance(executor, Reducing):
-        job = partial(_piece_totals, precise_score(mixture, facts))
-        totals = executor.reduce(job, [*map(Piece, cut(data, mixture.shape))], _added)
+        job = partial(_piece_totals, precise_score(mixture, facts, Precision.FIT))
+        totals = executor.reduce(
+            job, [*map(Piece, cut(data, mixture.shape, mixture.is_compact))], _added
+        )
     else:
-        stream = score_rows(executor, mixture, data)
+        stream = score_rows(executor, mixture, data, Precision.FIT)
         kept = tuple(stream) if facts.n * mixture.g <= _KEPT_POSTERIORS else None
         totals = _added([*map(_totals, kept or stream)])
     likelihood, variance, loss = totals.tolist()

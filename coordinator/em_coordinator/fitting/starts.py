@@ -1,6 +1,6 @@
 """Starts that come from outside the race: given parameters, a partition, or a simpler fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,13 +8,12 @@ from em_coordinator.data.rows import Rows, gather
 from em_coordinator.data.subsets import RandomRows
 from em_coordinator.fitting.result import Fit
 from em_coordinator.fitting.settings import ModelSpec, Settings
+from em_shared import bounds
 from em_shared.arrays import diagonal_matrices, diagonals
 from em_shared.errors import InputError
 from em_shared.families import Parameter, Skew
 from em_shared.messages import Message
 from em_shared.mixture import Mixture
-from em_shared.steps import bounds
-from em_shared.steps.initial import from_partition
 
 # A start needs only rough moments, so of more rows it takes a subset.
 START_ROWS = 200_000
@@ -32,7 +31,9 @@ def given_start(partition: Rows | None, spec: ModelSpec, settings: Settings) -> 
         return _conformed(settings.init, spec, is_fitted=bool(settings.max_iter))
     if partition is None:
         return None
-    g, _, q = spec.shape
+    from em_shared.steps.initial import from_partition
+
+    g = spec.shape.g
     present = np.flatnonzero(partition.facts.class_sizes or ())
     if not np.array_equal(present, np.arange(g)):
         text = "{init_labels} has {} classes, but {components} is {}. Make them agree."
@@ -43,7 +44,16 @@ def given_start(partition: Rows | None, spec: ModelSpec, settings: Settings) -> 
     rows = block.rows
     if (holes := np.isnan(rows)).any():
         rows = np.where(holes, np.nanmedian(rows, axis=0), rows)
-    return from_partition(rows, block.weights, block.labels, (g, q), spec.constraints, spec.nu)
+    return from_partition(
+        rows,
+        block.weights,
+        block.labels,
+        spec.shape,
+        spec.constraints,
+        spec.nu,
+        None,
+        spec.is_compact,
+    )
 
 
 def _conformed(start: Mixture, spec: ModelSpec, is_fitted: bool) -> Mixture:
@@ -65,25 +75,28 @@ def _conformed(start: Mixture, spec: ModelSpec, is_fitted: bool) -> Mixture:
             "Use that model's own {family} and {skew_rank}."
         )
         raise InputError(Message(text, start.p, start.q, family.name, family.skew, q))
-    nu, sigma = start.nu, start.sigma
+    nu = start.nu
     if spec.nu is not None:
         nu = np.full(g, spec.nu)
     elif constraints.frees(Parameter.NU) and is_fitted:
         nu = np.where(np.isinf(nu), bounds.NU_MAX, nu)
+    start = start.compacted() if spec.is_compact else start.expanded()
     if constraints.frees(Parameter.SIGMA) and not form.is_free:
-        formed = form.update(sigma * start.weights[:, None, None], start.weights)
-        sigma = sigma if np.allclose(formed, sigma, rtol=1e-12, atol=0) else formed
-    return Mixture(start.weights, start.mu, sigma, start.delta, nu)
+        from em_shared.steps.sigma import conformed
+
+        formed = conformed(start.sigma, start.weights, form)
+        if not np.allclose(formed, start.sigma, rtol=1e-12, atol=0):
+            start = replace(start, sigma=formed)
+    return replace(start.compacted() if spec.is_compact else start, nu=nu)
 
 
 def contains(rich: ModelSpec, simple: ModelSpec) -> bool:
     """Whether every law of the simple model is one of the rich model, which is another."""
+    if rich.shape.g != simple.shape.g or rich.shape.q < simple.shape.q or rich is simple:
+        return False
     family, other = rich.constraints.family, simple.constraints.family
-    has_room = family.skew is Skew.FREE and simple.shape.q <= rich.shape.q
     return (
-        rich.shape.g == simple.shape.g
-        and rich != simple
-        and (other.skew in (Skew.NONE, family.skew) or has_room)
+        (other.skew in (Skew.NONE, family.skew) or family.skew is Skew.FREE)
         and family.nu in (None, other.nu)
         and rich.constraints.form.contains(simple.constraints.form)
     )
@@ -99,13 +112,17 @@ class Contained:
 
     @staticmethod
     def of(fit: Fit, rich: ModelSpec) -> "Contained":
-        simple, (g, p, q) = fit.mixture, rich.shape
+        g, p, q = rich.shape
+        simple = fit.mixture.compacted() if rich.is_compact else fit.mixture.expanded()
+        axes = np.arange(simple.q, q) % p
         nu = np.minimum(simple.nu, bounds.NU_MAX) if rich.nu is None else np.full(g, rich.nu)
         if rich.constraints.family.skew is Skew.DIAGONAL and not simple.q:
             precision = diagonals(simple.sigma_whitening.mT @ simple.sigma_whitening)
             columns = diagonal_matrices(1 / np.sqrt(precision))
+        elif simple.is_compact:
+            columns = np.sqrt(simple.sigma)[:, :, None] * (np.arange(p)[:, None] == axes)
         else:
-            columns = simple.sigma_root[:, :, np.arange(simple.q, q) % p]
+            columns = simple.sigma_root[:, :, axes]
         exact, nudged = (
             Mixture(
                 simple.weights,

@@ -8,19 +8,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from em_coordinator.data.rows import HeldRows, Rows, gather
+from em_coordinator.data.rows import Rows
 from em_coordinator.data.subsets import RandomRows
+from em_coordinator.fitting.race_rows import RaceRows
 from em_coordinator.fitting.settings import Settings, Stop
 from em_coordinator.fitting.stopping import FIRST_POINTS
-from em_shared.block import Block
 from em_shared.errors import DegenerateError
 from em_shared.mixture import Mixture, Shape
-from em_shared.steps.acceleration import remember
-from em_shared.steps.em import Iterate, State, Steps, StopReason
+from em_shared.steps.iterates import Iterate, State, Steps, StopReason
 from em_shared.sums import Sums
 
 _RACE_ROWS = 10_000  # a cluster of 0.5% still has 50
-_SAMPLED_RACE_ROWS = 2_000  # where each row needs a sampled integral
 _ROWS_PER_COLUMN = 10
 # All the subsets together then cost a seventh of a pass for each iteration, and each ends within
 # about 4 nats a parameter of the next one's maximum.
@@ -36,14 +34,17 @@ class Subsets:
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
         self._drawn: dict[RandomRows, Rows] = {}
+        self._for_race: dict[RandomRows, RaceRows] = {}
         self._lock = threading.Lock()
 
-    def for_race(self, shape: Shape, seed: int) -> Block:
-        """The rows that the starts run on: all of them, or a draw from the whole."""
-        rows, size = self.rows, _race_rows(shape)
-        if isinstance(rows, HeldRows) and rows.facts.n <= size:
-            return rows.block
-        return gather(rows, RandomRows(rows.facts, size, seed, known=size // shape.g))
+    def for_race(self, shape: Shape, seed: int) -> RaceRows:
+        """All the rows, or a draw from the whole."""
+        facts, size = self.rows.facts, min(_race_rows(shape), self.rows.facts.n)
+        chosen = RandomRows(facts, size, seed, size // shape.g if facts.class_sizes else 0)
+        with self._lock:
+            if chosen not in self._for_race:
+                self._for_race[chosen] = RaceRows.of(self.rows, chosen)
+            return self._for_race[chosen]
 
     def growing_sizes(self, shape: Shape) -> list[int]:
         """Empty unless n is well above the race's rows."""
@@ -61,8 +62,7 @@ class Subsets:
 
 
 def _race_rows(shape: Shape) -> int:
-    usual = _SAMPLED_RACE_ROWS if shape.sampled else _RACE_ROWS
-    return max(usual, _ROWS_PER_COLUMN * shape.g * shape.p)
+    return max(_RACE_ROWS, _ROWS_PER_COLUMN * shape.g * shape.p)
 
 
 def on_a_subset(settings: Settings) -> Settings:
@@ -86,20 +86,25 @@ class Beginning:
         return Beginning(state.best, None, state.latest)
 
     def state(self, steps: Steps, points: int, e_steps: int) -> State:
-        at = Iterate(self.mixture, self.sums or steps.e_step(self.mixture, points))
+        sums = self.sums or steps.e_step(self.mixture, points)
+        at = Iterate(self.mixture, sums)
         passes = e_steps + (self.sums is None)
         return State.first(self._with_memory(at, steps), steps.accelerate, points, passes)
 
     def _with_memory(self, at: Iterate, steps: Steps) -> Iterate:
         """The curvature that was learnt carries over, as it grows in step with the rows' weight."""
+        from em_shared.steps.acceleration import remember
+        from em_shared.steps.m_step import with_pooled
+
         if self.learnt is None or self.learnt.memory is None:
             return at
+        constraints = with_pooled(steps.constraints, at.mixture, at.sums)
         try:
-            updated = steps.m_step(at.mixture, at.sums, steps.constraints)
+            updated = steps.m_step(at.mixture, at.sums, constraints)
         except DegenerateError:  # the loop meets it again, and reports it
             return at
         # The latest point must be of these rows: a secant between two data sets means nothing.
-        fresh = remember(None, at.mixture, at.sums, updated)
+        fresh = remember(None, at.mixture, at.sums, constraints, updated)
         growth = at.sums.counts.sum() / self.learnt.sums.counts.sum()
         pairs = self.learnt.memory.pairs * np.array([1, growth, 1])[:, None, None]
         return replace(at, memory=replace(fresh, pairs=pairs))

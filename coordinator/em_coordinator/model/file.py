@@ -14,21 +14,24 @@ from em_coordinator.fitting.settings import Criterion
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import CandidateRecord, Record, StartRecord
 from em_shared.arrays import Array, diagonal_matrices, diagonals, symmetrised
-from em_shared.errors import DegenerateError, InputError
+from em_shared.errors import InputError
 from em_shared.families import Family, Parameter, Skew, family_named
 from em_shared.forms import FORMS
 from em_shared.integral import MAX_SKEW_RANK
 from em_shared.messages import recovered
-from em_shared.mixture import Mixture
-from em_shared.steps.em import StopReason
+from em_shared.mixture import WIDEST_EXPANDED, Mixture, saves_by_diagonal
+from em_shared.steps.iterates import StopReason
 
 FORMAT = 2  # the newest; a model has the oldest whose readers understand it
+_FORMAT_1_FORMS = "full", "tied", "diag", "spherical"
 # Weights and symmetry may be off by as much as a few typed digits explain.
 _TYPED = 0.005
 _ROUNDING = 1e-9
 
 
 def to_json(model: Model) -> str:
+    is_wide = model.mixture.is_compact and model.mixture.p > WIDEST_EXPANDED
+    mixture = model.mixture if is_wide else model.mixture.expanded()
     components = [
         {
             "weight": weight,
@@ -37,12 +40,11 @@ def to_json(model: Model) -> str:
             "delta": delta,
             "nu": None if nu == math.inf else nu,
         }
-        for weight, mu, sigma, delta, nu in zip(
-            *(a.tolist() for a in model.mixture.arrays), strict=True
-        )
+        for weight, mu, sigma, delta, nu in zip(*(a.tolist() for a in mixture.arrays), strict=True)
     ]
+    has_new_form = str(model.constraints.form) not in _FORMAT_1_FORMS
     document = {
-        "format": 2 if "data_set" in (model.preprocessing or {}) else 1,
+        "format": 2 if is_wide or has_new_form or "data_set" in (model.preprocessing or {}) else 1,
         "family": model.family.name,
         "columns": model.columns,
         "components": components,
@@ -111,7 +113,8 @@ def _mixture(parts: list[Any], p: int, family: Family) -> Mixture:
     q = family.skew_rank(p, len(first_row) if isinstance(first_row, list) else 1)
     if q > MAX_SKEW_RANK:
         raise InputError(f"delta has {q} columns. Use at most {MAX_SKEW_RANK}.")
-    shapes = {"weight": (), "mu": (p,), "sigma": (p, p), "delta": (p, q)}
+    is_compact = p > WIDEST_EXPANDED and saves_by_diagonal(p, q) and _is_flat(parts[0], "sigma")
+    shapes = {"weight": (), "mu": (p,), "sigma": (p,) if is_compact else (p, p), "delta": (p, q)}
     weights, mu, sigma, delta = (
         np.array([_numbers(part, key, shape, k + 1) for k, part in enumerate(parts)])
         for key, shape in shapes.items()
@@ -125,21 +128,24 @@ def _mixture(parts: list[Any], p: int, family: Family) -> Mixture:
         weights /= weights.sum()
     if family.skew is Skew.DIAGONAL and (delta != diagonal_matrices(diagonals(delta))).any():
         raise InputError(f"{family.name} needs a diagonal delta. Name the family cfust or cfusn.")
-    mixture = Mixture(weights, mu, symmetrised(sigma), delta, nu)
+    mixture = Mixture(
+        weights, mu, sigma if is_compact else symmetrised(sigma), delta, nu
+    ).compacted()
     for k in range(mixture.g):
-        spread = np.sqrt(np.abs(diagonals(sigma[k])))
-        try:
-            one = mixture.select(slice(k, k + 1))
-            sound = (np.abs(sigma[k] - sigma[k].T) <= _TYPED * np.outer(spread, spread)).all()
-            sound &= np.isfinite(one.sigma_whitening + one.whitening).all()
-        except DegenerateError:
-            sound = np.False_
-        if not sound:
+        spread = np.sqrt(np.abs(mixture.sigma_diagonal[k]))
+        is_symmetric = (
+            is_compact or (np.abs(sigma[k] - sigma[k].T) <= _TYPED * np.outer(spread, spread)).all()
+        )
+        if not (is_symmetric and mixture.select(slice(k, k + 1)).is_definite):
             raise InputError(
                 f"The sigma of component {k + 1} is not symmetric and positive definite. "
                 "Correct it, or fit the model again."
             )
     return mixture
+
+
+def _is_flat(part: Any, key: str) -> bool:
+    return not any(isinstance(each, list) for each in _field(part, key, list))
 
 
 def _field(document: Any, key: str, kind: Any, *default: Any) -> Any:
@@ -212,6 +218,7 @@ class _Stored(NamedTuple):
     attribute: str
     read: Callable[[Any], Any]
     write: Callable[[Any], Any] = lambda value: value
+    is_optional: bool = False  # it is left out where it is None
 
 
 def _of_type(*kinds: type) -> Callable[[Any], Any]:
@@ -248,14 +255,15 @@ def _entries(value: object, table: Mapping[str, _Stored]) -> dict[str, Any]:
     return {
         key: None if (part := getattr(value, entry.attribute)) is None else entry.write(part)
         for key, entry in table.items()
+        if not entry.is_optional or getattr(value, entry.attribute) is not None
     }
 
 
 def _list_of(attribute: str, kind: type, table: Mapping[str, _Stored]) -> _Stored:
     def read(item: Any) -> object:
-        if set(item) != set(table):
+        if any(key not in item and not entry.is_optional for key, entry in table.items()):
             raise KeyError(item)
-        return kind(**{entry.attribute: entry.read(item[key]) for key, entry in table.items()})
+        return kind(**{table[key].attribute: table[key].read(item[key]) for key in item})
 
     return _Stored(attribute, _each(read), lambda items: [_entries(item, table) for item in items])
 
@@ -279,6 +287,7 @@ _CANDIDATE = {
     "converged": _Stored("converged", _of_type(bool, NoneType)),
     "chosen": _Stored("chosen", _FLAG),
     "failure": _Stored("failure", _message),
+    "q": _Stored("searched_q", _WHOLE, is_optional=True),
 }
 _RECORD = {
     "log_likelihood": _Stored("log_likelihood", _NUMBER),
@@ -291,6 +300,9 @@ _RECORD = {
     "icl": _Stored("icl", _NUMBER),
     "covariance": _Stored("form", FORMS.__getitem__, str),
     "fixed": _Stored("fixed", _each(Parameter)),
+    "prior": _Stored("prior", _NUMBER),
+    "ridge": _Stored("ridge", _each(_NUMBER)),
+    "floor": _Stored("floor", _each(_NUMBER)),
     "converged": _Stored("converged", _FLAG),
     "stop_reason": _Stored("stop_reason", StopReason),
     "iterations": _Stored("iterations", _WHOLE),

@@ -1,6 +1,7 @@
 """A mixture with all that it takes to use it on new rows."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ class Model:
     record: Record = field(default_factory=Record)
     markers: Markers = field(default_factory=dict)
 
-    @property
+    @cached_property
     def column_labels(self) -> list[str]:
         """For people: each column's name, with its marker."""
         return [labelled(column, self.markers) for column in self.columns]

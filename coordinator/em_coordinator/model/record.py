@@ -10,7 +10,9 @@ from em_coordinator.fitting.result import Candidate, Fit, SearchResult
 from em_coordinator.fitting.settings import Criterion
 from em_shared.families import Parameter
 from em_shared.forms import Form
-from em_shared.steps.em import StopReason
+from em_shared.steps.iterates import StopReason
+
+_MOST_LISTED, _SHORTLIST = 40, 10
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,12 @@ class CandidateRecord:
     icl: float | None = None
     aic: float | None = None
     converged: bool | None = None
+    searched_q: int | None = None  # its q, if the search tried several
+
+    @property
+    def kind(self) -> str:
+        """Its family, with q if the search tried several."""
+        return self.family + (f", q = {self.searched_q}" if self.searched_q else "")
 
     @property
     def figures(self) -> tuple[float | None, ...]:
@@ -61,6 +69,9 @@ class Record:
     icl: float | None = None
     form: Form | None = None
     fixed: tuple[Parameter, ...] | None = None
+    prior: float | None = None  # its imaginary rows
+    ridge: tuple[float, ...] | None = None  # variances, by column
+    floor: tuple[float, ...] | None = None
     converged: bool | None = None
     stop_reason: StopReason | None = None
     iterations: int | None = None
@@ -78,6 +89,7 @@ class Record:
     @staticmethod
     def of(fit: Fit, read_seconds: float | None = None) -> "Record":
         read = {} if read_seconds is None else {"read": read_seconds}
+        extra = fit.constraints.regularisation
         return Record(
             **_figures(fit),
             log_likelihood_error=fit.evaluation.error,
@@ -85,6 +97,9 @@ class Record:
             total_weight=fit.total_weight,
             form=fit.constraints.form,
             fixed=tuple(sorted(fit.constraints.fixed)),
+            prior=extra.prior_rows or None,
+            ridge=None if extra.ridge is None else tuple(extra.ridge.tolist()),
+            floor=None if extra.floor is None else tuple(extra.floor.tolist()),
             stop_reason=fit.reason,
             iterations=fit.iterations,
             e_steps=fit.e_steps,
@@ -103,14 +118,22 @@ class Record:
     def criteria(self) -> dict[str, float | None]:
         return {"BIC": self.bic, "ICL": self.icl, "AIC": self.aic}
 
+    @property
+    def shortlist(self) -> tuple[CandidateRecord, ...]:
+        """The candidates to print: all of them, or of very many the best few."""
+        candidates, criterion = self.candidates or (), self.criterion or Criterion.BIC
+        sound = [each for each in candidates if not each.failure]
+        if len(candidates) <= _MOST_LISTED or not sound:
+            return candidates
+        return tuple(sorted(sound, key=lambda each: each.criterion(criterion) or 0)[:_SHORTLIST])
+
     def among(self, search: SearchResult) -> "Record":
         """With the other candidates, if there were any."""
 
         def record_of(index: int, each: Candidate) -> CandidateRecord:
             identity = each.name, each.g, each.family.name, each.form, index == search.chosen
-            return CandidateRecord(
-                *identity, each.failure, **_figures(each.fit) if each.fit else {}
-            )
+            figures = _figures(each.fit) if each.fit else {}
+            return CandidateRecord(*identity, each.failure, **figures, searched_q=each.searched_q)
 
         if len(search.candidates) == 1:
             return self

@@ -25,7 +25,7 @@ def colour_of(index: int) -> str:
 
 
 def is_square(index: int) -> bool:
-    return index // 6 % 2 == 1
+    return index % 24 // 6 in (1, 2)  # A colour's second turn has the other shape.
 
 
 def shortened(name: str) -> str:

@@ -25,7 +25,7 @@ _CONTOUR_POINTS = 32
 def log_joint(executor: Executor, mixture: Mixture, rows: Array, points: int) -> Array:
     """(n, g) log(weight × density). `points` counts only where the integral is sampled."""
     block = Block(np.ascontiguousarray(np.clip(rows, -1e150, 1e150)))
-    pieces = [Piece(each) for each in cut(HeldRows(block), mixture.shape)]
+    pieces = [Piece(each) for each in cut(HeldRows(block), mixture.shape, mixture.is_compact)]
     scores = executor.map(Score(mixture, Lattice(points)), pieces)
     return np.concatenate([each.log_joint for each in scores])
 

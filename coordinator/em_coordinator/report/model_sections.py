@@ -20,7 +20,7 @@ from em_coordinator.report.record_charts import (
 )
 from em_coordinator.report.svg import legend, picture
 from em_coordinator.report.view import ModelView
-from em_shared.arrays import Array, diagonals
+from em_shared.arrays import Array
 from em_shared.distribution import means
 
 _MATRIX_CELLS = 40_000  # of all components: about 1 MB of the page
@@ -44,12 +44,12 @@ def parameters_section(view: ModelView) -> Element:
     if mixture.q:
         text += " The skewness Δ moves a cluster's mean away from its location μ."
         centres["Mean"] = means(mixture)
-    forms = [_form_for(each) for each in np.sqrt(diagonals(mixture.omega).min(axis=0))]
+    forms = [_form_for(each) for each in np.sqrt(mixture.omega_diagonal.min(axis=0))]
     beside = (table(heads, _lines(columns, each.T, forms), name) for name, each in centres.items())
     tables = table(heads, sizes), tag("div", *beside, class_="flow spaced")
 
     def matrices(k: int) -> Element:
-        parts = [table(["", *columns], _lines(columns, mixture.sigma[k]), "Scale Σ")]
+        parts = [table(["", *columns], _lines(columns, mixture.full_sigma[k]), "Scale Σ")]
         if directions := [str(j + 1) for j in range(mixture.q)]:
             lines = _lines(columns, mixture.delta[k])
             parts.append(table(["", *directions], lines, "Skewness Δ, by direction"))
@@ -57,7 +57,7 @@ def parameters_section(view: ModelView) -> Element:
         summary = tag("summary", what, cluster_key(view, k))
         return tag("details", summary, tag("div", *parts, class_="flow spaced"))
 
-    if mixture.sigma.size + mixture.delta.size <= _MATRIX_CELLS:
+    if mixture.g * mixture.p**2 + mixture.delta.size <= _MATRIX_CELLS:
         rest = [matrices(k) for k in range(mixture.g)]
     else:
         rest = [tag("p", "The matrices are too large for this page. They are in model.json.")]
@@ -83,7 +83,7 @@ def candidates_section(record: Record) -> Element | None:
         figures = [number(value, ",.1f") for value in each.figures]
         remarks = ["chosen"] * each.chosen + ["not converged"] * (not each.converged)
         note = f"Cannot win. {each.failure}" if each.failure else ", ".join(remarks)
-        cells = [each.family, each.form.name, str(each.g)]
+        cells = [each.kind, each.form.name, str(each.g)]
         cells += [number(each.n_parameters, ","), *figures]
         return [*(tag("b" if each.chosen else "span", c) for c in cells), tag("i", note)]
 

@@ -29,7 +29,8 @@ def candidates_chart(record: Record) -> Chart | None:
     if not sound or (criterion := record.criterion) is None:
         return None
     values = np.array([each.criterion(criterion) for each in sound])
-    kinds = np.array([f"{each.family}, {each.form} Σ" for each in sound])
+    is_mixed = len({each.kind for each in sound}) > 1 or len({each.form for each in sound}) == 1
+    kinds = np.array([f"{each.kind}, " * is_mixed + f"{each.form} Σ" for each in sound])
     g = np.array([each.g for each in sound], dtype=np.float64)
     names = list(dict.fromkeys(kinds.tolist()))
     marks: list[Mark] = []

@@ -60,7 +60,7 @@ class ModelView:
         values = self.counted.rows[:, column]
         values = values[~np.isnan(values)]
         if not len(values) or values.min() == values.max():
-            mu, width = mixture.mu[:, column], 3 * np.sqrt(mixture.omega[:, column, column])
+            mu, width = mixture.mu[:, column], 3 * np.sqrt(mixture.omega_diagonal[:, column])
             return Axis.around(name, np.concatenate([mu - width, mu + width, values[:1]]))
         low, high = np.quantile(values, [0.02, 0.98])
         # However small and far a cluster is, it is no wild value.

@@ -15,7 +15,7 @@ from em_coordinator.data.excerpt import Excerpt, RemoteOrigin
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.outliers import OutlierScorer
-from em_coordinator.fitting.scoring import Scored, normalised, precise_score, score_rows
+from em_coordinator.fitting.scoring import Precision, Scored, normalised, precise_score, score_rows
 from em_coordinator.model.model import Model
 from em_coordinator.results.counts import ClusterCounts, counts_by_class
 from em_shared.arrays import Array, Integers
@@ -37,6 +37,7 @@ def save_assignments(
     model: Model,
     executor: Executor,
     scored: Iterable[Scored] | None = None,
+    precision: Precision = Precision.ROW,
 ) -> tuple[ClusterCounts, float]:
     """One line for each source row. Also gives the sum of the rows' log-densities."""
     from em_coordinator.results.tables import write_tables
@@ -48,7 +49,7 @@ def save_assignments(
     def tables() -> Iterator["pa.Table"]:
         nonlocal counts, total
         for table, more, log_density in _annotated(
-            dataset, model.mixture, executor, annotate, scored
+            dataset, model.mixture, executor, annotate, scored, precision
         ):
             counts, total = counts + more, total + log_density
             yield table
@@ -98,12 +99,13 @@ def save_imputed(
     model: Model,
     executor: Executor,
     scored: Iterable[Scored] | None = None,
+    precision: Precision = Precision.ROW,
 ) -> None:
     """One line for each source row. A row that was left out has empty cells."""
     from em_coordinator.results.tables import write_tables
 
     annotate = partial(_filled, model.mixture, model.columns)
-    write_tables(path, _annotated(dataset, model.mixture, executor, annotate, scored))
+    write_tables(path, _annotated(dataset, model.mixture, executor, annotate, scored, precision))
 
 
 def _filled(
@@ -124,16 +126,17 @@ def _annotated(
     executor: Executor,
     annotate: _Annotator[Lines],
     scored: Iterable[Scored] | None = None,
+    precision: Precision = Precision.ROW,
 ) -> Iterator[Lines]:
     """In the order of the source. `scored` spares scoring the rows again."""
     origin, rows = dataset.origin, dataset.rows
     if isinstance(origin, RemoteOrigin):
-        job = precise_score(mixture, rows.facts)
+        job = precise_score(mixture, rows.facts, precision)
         yield from origin.each_excerpt(partial(_where_it_lies, job, annotate))
         return
     assert origin is not None
     outliers = OutlierScorer(executor, mixture)
-    for each in scored or score_rows(executor, mixture, rows):
+    for each in scored or score_rows(executor, mixture, rows, precision):
         for excerpt in origin.excerpts(each.block, rows.facts.n):
             first = excerpt.first_row - each.block.first_row
             run = slice(first, first + len(excerpt))

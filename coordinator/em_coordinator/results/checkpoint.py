@@ -26,10 +26,8 @@ from em_coordinator.results.atomic import atomic_file
 from em_shared.errors import EmError, InputError
 from em_shared.logs import get_logger
 from em_shared.messages import Message, Setting, joined
-from em_shared.mixture import Mixture
-from em_shared.steps.acceleration import Memory
-from em_shared.steps.burn_in import Finish
-from em_shared.steps.em import Iterate, State, StopReason
+from em_shared.mixture import WIDEST_EXPANDED, Mixture
+from em_shared.steps.iterates import Finish, Iterate, Memory, State, StopReason
 from em_shared.sums import Sums
 
 _log = get_logger(__name__)
@@ -151,7 +149,7 @@ _OPTIONS = {
     "families": _Option(Setting.FAMILY, lambda settings: [f.name for f in settings.families]),
     "covariances": _Option(Setting.COVARIANCE, lambda settings: settings.forms),
     "criterion": _Option(Setting.CRITERION, lambda settings: settings.criterion),
-    "q": _Option(Setting.SKEW_RANK, lambda settings: settings.q),
+    "q": _Option(Setting.SKEW_RANK, lambda s: "auto" if s.q_rises else s.skew_ranks or None),
     "fixed": _Option(Setting.FIX, lambda settings: settings.fixed),
     "nu": _Option(Setting.NU, lambda settings: settings.nu),
     "init": _Option(Setting.INIT, lambda settings: settings.init),
@@ -165,6 +163,8 @@ _OPTIONS = {
     "points": _Option(Setting.POINTS, lambda settings: settings.points),
     "blocks": _Option(Setting.BLOCKS, lambda settings: settings.blocks),
     "split": _Option(Setting.SPLIT, lambda settings: settings.split),
+    "ridge": _Option(Setting.RIDGE, lambda settings: settings.ridge or 0),
+    "prior": _Option(Setting.PRIOR, lambda settings: settings.prior),
 }
 _PARTITION = "init_labels"
 
@@ -176,7 +176,12 @@ def _described(settings: Settings, partition: HeldRows | None) -> dict[str, str]
 
 def _text(value: Any) -> str:
     if isinstance(value, Mixture):
-        value = np.concatenate([array.ravel() for array in value.arrays])
+        value = np.concatenate(
+            [
+                array.ravel()
+                for array in (value.expanded() if value.p <= WIDEST_EXPANDED else value).arrays
+            ]
+        )
     if isinstance(value, np.ndarray):
         return hashlib.sha256(value.tobytes()).hexdigest()[:16]
     if isinstance(value, tuple | list | frozenset):
@@ -196,7 +201,7 @@ _CLASSES: dict[str, tuple[type, dict[str, str]]] = {
         State,
         {"position": "latest", "checks_left": "plain_steps_due"}
         | _same("trace", "points", "best", "best_log_likelihood", "since", "sigma_share")
-        | _same("e_steps", "reason", "failure"),
+        | _same("e_steps", "reason", "failure", "gained"),
     ),
     "Position": (Iterate, _same("mixture", "sums", "memory", "stride", "plain_steps")),
     "Memory": (Memory, _same("here", "pairs")),

@@ -24,7 +24,9 @@ def stage_models(folder: OutputFolder, model: Model, candidates: Sequence[Model 
     if records := model.record.candidates:
         lines = [*map(candidate_entries, records)]
         with folder.stage(TABLE).open("w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(lines[0]), lineterminator="\n")
+            writer = csv.DictWriter(
+                file, list({key: 0 for line in lines for key in line}), lineterminator="\n"
+            )
             writer.writeheader()
             writer.writerows(lines)
         for record, each in zip(records, candidates, strict=True):

@@ -15,7 +15,7 @@ from em_shared.block import Block
 from em_shared.errors import DegenerateError, EmError, InputError, NoFitError, UnavailableError
 from em_shared.families import FAMILIES
 from em_shared.messages import Message, from_spellings, recovered, spellings
-from em_shared.steps.em import StopReason
+from em_shared.steps.iterates import StopReason
 from em_shared.wire import codec
 from em_shared.wire.channels import printable
 from em_shared.wire.v1 import coordinator_pb2
@@ -85,6 +85,7 @@ codec.record(
     ("covariance", "form", codec.FORM),
     ("fit", "fit", _FIT.optional),
     ("failure", "failure", codec.TEXT),
+    ("q", "searched_q", codec.INT.optional),
 )
 codec.record(
     ScoredRows,
@@ -115,7 +116,7 @@ def _inert(text: str) -> str:
     return "\n".join(printable(line, _LONGEST_LINE) for line in text.split("\n"))
 
 
-def answer_responses(answer: Answer) -> Iterator[FitResponse]:
+def answer_responses(answer: Answer, compact: bool) -> Iterator[FitResponse]:
     if answer.error is not None:
         kinds = (kind for kind, error in _ERRORS.items() if isinstance(answer.error, error))
         kind = next(kinds, Failure.KIND_UNSPECIFIED)
@@ -126,6 +127,8 @@ def answer_responses(answer: Answer) -> Iterator[FitResponse]:
     if (result := answer.result) is not None:
         choice.chosen = result.chosen
         for each in result.candidates:
+            if each.fit is not None and not compact:
+                each = replace(each, fit=replace(each.fit, mixture=each.fit.mixture.expanded()))
             fields, parts = codec.to_fields(each), _parts(each.failure)
             yield FitResponse(candidate=coordinator_pb2.Candidate(**fields, failure_parts=parts))
         for scored in result.best.scored or ():
@@ -165,6 +168,7 @@ class AnswerReader:
         if candidate.fit is not None:
             mixture = candidate.fit.mixture
             check_mixture(mixture, (candidate.g, self._data.rows.shape[1], mixture.delta.shape[-1]))
+            candidate = replace(candidate, fit=replace(candidate.fit, mixture=mixture.compacted()))
         return replace(candidate, failure=_message(message.failure, message.failure_parts))
 
     def _result(self, chosen: int) -> SearchResult:

@@ -66,7 +66,7 @@ class CoordinatorService:
                 try:
                     yield from self._wait_in_queue(ticket, call)
                     answer = yield from self._run(order, call)
-                    yield from answer_responses(answer)
+                    yield from answer_responses(answer, order.takes_compact)
                     outcome = _outcome(answer)
                     del answer
                 finally:

@@ -12,14 +12,14 @@ from em_coordinator.data.rows import HeldRows
 from em_coordinator.fitting.settings import Criterion, Settings, Split, Stop
 from em_shared.arrays import Integers
 from em_shared.block import Block
-from em_shared.errors import DegenerateError, InputError
+from em_shared.errors import InputError
 from em_shared.families import FAMILIES
 from em_shared.forms import FULL
 from em_shared.messages import Message, Setting
-from em_shared.mixture import Mixture
+from em_shared.mixture import MAX_COMPACT_COLUMNS, WIDEST_EXPANDED, Mixture
 from em_shared.wire import codec, limits
 from em_shared.wire.memory import Work, em_bytes, sums_bytes
-from em_shared.wire.rpcs import PROTOCOL, check_header
+from em_shared.wire.rpcs import NEWEST_PROTOCOL, PROTOCOL, check_header
 from em_shared.wire.v1 import coordinator_pb2
 from em_shared.wire.v1.coordinator_pb2 import FitRequest
 from em_shared.wire.validation import check_labels, check_mixture, check_shape, check_within
@@ -34,23 +34,23 @@ class Order:
     columns: tuple[str, ...]
     n_rows: int
     settings: Settings
+    takes_compact: bool = True  # whether the client can read a compact sigma
 
     def least_work(self) -> Work:
         """What the largest listed model takes, whatever its rows turn out to be."""
         settings, p = self.settings, len(self.columns)
         specs = settings.specs(max(settings.components, default=settings.upward_from), p)
-        shape, candidates = (
-            max(s.shape for s in specs),
-            len(specs) * max(1, len(settings.components)),
-        )
-        results = max(candidates, settings.starts or 1, settings.blocks or 1) * sums_bytes(*shape)
+        largest = max(specs, key=lambda spec: sums_bytes(spec.shape, spec.is_compact))
+        shape, compact = largest.shape, largest.is_compact and self.takes_compact
+        candidates = len(specs) * max(1, len(settings.components))
+        results = max(candidates, settings.starts or 1, settings.blocks or 1)
         iterations = settings.max_iter if settings.accelerate else 0
-        return Work(8 * self.n_rows * p, results, em_bytes(shape, iterations))
+        kept, each = results * sums_bytes(shape, compact), em_bytes(shape, iterations, compact)
+        return Work(8 * self.n_rows * p, kept, each)
 
 
 # The fields of the message FitOptions, with the attributes of Settings that they carry.
 _OPTIONS = (
-    ("q", "q", codec.INT.optional),
     ("fixed", "fixed", codec.PARAMETERS),
     ("nu", "nu", codec.FLOAT.optional),
     ("init", "init", codec.MIXTURE.optional),
@@ -64,6 +64,8 @@ _OPTIONS = (
     ("points", "points", codec.INT.optional),
     ("blocks", "blocks", codec.INT.optional),
     ("split", "split", codec.choice(Split)),
+    ("ridge", "ridge", codec.repeated(codec.FLOAT)),
+    ("prior", "prior", codec.FLOAT),
 )
 # The same for the lists of the message Search.
 _LISTS = (
@@ -71,18 +73,26 @@ _LISTS = (
     ("families", "families", codec.repeated(codec.FAMILY)),
     ("covariances", "forms", codec.repeated(codec.FORM)),
     ("criterion", "criterion", codec.choice(Criterion)),
+    ("skew_ranks", "skew_ranks", codec.repeated(codec.INT)),
+    ("q_rises", "q_rises", codec.BOOL),
 )
 
 
 def order_request(order: Order) -> FitRequest:
     settings = order.settings
+    if settings.init is not None and settings.init.p <= WIDEST_EXPANDED:  # for a released service
+        settings = replace(settings, init=settings.init.expanded())
     # A released service wants a whole candidate here, though it takes these from the lists.
     family = settings.families[0] if len(settings.families) == 1 else FAMILIES["cfust"]
     first = {"g": settings.least_g, "family": codec.to_fields(family), "covariance": str(FULL)}
+    is_new = settings.ridge or settings.prior or settings.searches_q
+    if len(settings.skew_ranks) == 1:
+        first["q"], settings = settings.skew_ranks[0], replace(settings, skew_ranks=())
     fields: codec.Fields = {
-        "header": {"protocol": PROTOCOL, "fit_id": order.fit_id},
+        "header": {"protocol": NEWEST_PROTOCOL if is_new else PROTOCOL, "fit_id": order.fit_id},
         "columns": order.columns,
         "n_rows": order.n_rows,
+        "takes_compact": order.takes_compact,
         "search": codec.written(settings, _LISTS)
         | {"base": codec.written(settings, _OPTIONS) | first},
     }
@@ -106,7 +116,7 @@ def read_order(request: FitRequest | None, max_upload_bytes: int) -> Order:
     order = request.order
     check_header(order.header)
     p = len(order.columns)
-    check_within("the number of columns", p, 1, limits.MAX_COLUMNS)
+    check_within("the number of columns", p, 1, MAX_COMPACT_COLUMNS)
     check_within("the longest name", max(map(len, order.columns)), 0, limits.MAX_NAME_LENGTH)
     check_within("the number of rows", order.n_rows, 1, limits.MAX_ROW_NUMBER)
     if (size := 8 * order.n_rows * p) > max_upload_bytes:
@@ -114,11 +124,16 @@ def read_order(request: FitRequest | None, max_upload_bytes: int) -> Order:
         raise InputError(Message(text, size / limits.MIB, max_upload_bytes // limits.MIB))
     lists = order.search
     count = max(1, len(lists.components)) * len(lists.families) * len(lists.covariances)
+    count *= max(1, len(lists.skew_ranks))
     check_within("the number of candidates", count, 1, limits.MAX_CANDIDATES)
     asked = codec.read(lists, _LISTS) | codec.read(lists.base, _OPTIONS)
+    if lists.base.HasField("q"):
+        asked["skew_ranks"] = (lists.base.q,)
     settings = Settings(upward_from=lists.base.g, **asked)
     _check_settings(settings, p)
-    return Order(order.header.fit_id, tuple(order.columns), order.n_rows, settings)
+    return Order(
+        order.header.fit_id, tuple(order.columns), order.n_rows, settings, order.takes_compact
+    )
 
 
 def read_rows(order: Order, requests: Iterator[FitRequest]) -> Dataset:
@@ -153,6 +168,8 @@ def _parts(chunk: coordinator_pb2.Chunk, block: Block, p: int) -> dict[str, NDAr
     if chunk.HasField("init_labels"):
         parts["init_labels"] = partition = codec.INTEGERS.read(chunk.init_labels, codec.NO_BLOCKS)
         check_shape("init_labels", partition, (len(block),))
+        if partition.max() >= limits.MAX_COMPONENTS:  # They are counted in an array that long.
+            raise InputError(f"init_labels name more than {limits.MAX_COMPONENTS} components")
     return {name: part for name, part in parts.items() if part is not None}
 
 
@@ -175,7 +192,5 @@ def _check_settings(settings: Settings, p: int) -> None:
 
 def _check_start(start: Mixture, p: int) -> None:
     check_mixture(start, (start.g, p, start.delta.shape[-1]))
-    try:
-        _ = start.sigma_root
-    except DegenerateError as error:
-        raise InputError(Message("in {init}, {}", error.message)) from None
+    if not start.is_definite:
+        raise InputError(Message("in {init}, a scale matrix is not positive definite"))

@@ -1,165 +1,211 @@
-"""How kernels are compiled, and how the result is kept on disk.
+"""How Python functions become kernels, in as little time as Numba allows.
 
-Numba's own cache writes an index and numbered files apart, with no lock and no checksum, so it can
-return another variant's code. Nor does it notice a change to a function in another file. Here each
-variant is one file, which is renamed into place and proves what it is before it is loaded.
+Numba would optimise and assemble a function once for itself, again inside each caller, and all that
+again for each constant argument. Here an inner kernel is only translated, and becomes machine code
+as part of an entry. Entries call one another through a table of addresses, so each is compiled
+once, and only if some fit reaches it.
 
-Compiled code freezes the functions and constants that it reads. They must all live in this package,
-whose source is part of the key.
+Kernels run without the GIL and without Numba's runtime: they cannot allocate, and check no bounds.
+An index never counts from the end. Numba mistranslates assignment expressions, so they use none.
 """
 
-import hashlib
+import ctypes
 import inspect
 import logging
-import os
-import pickle
-import secrets
 import sys
+import time
 from collections.abc import Callable
-from contextlib import suppress
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import (
+    Annotated,
+    Any,
+    Generic,
+    ParamSpec,
+    TypeVar,
+    cast,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
 
-import llvmlite
 import numba
-import numpy
-import platformdirs
-import scipy
-from numba.core import serialize
-from numba.core.compiler import CompileResult
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import lower_builtin
 
+from em_shared.arrays import Array, Integers
 from em_shared.errors import InputError
+from em_shared.kernels import pipeline
+from em_shared.kernels.cache import CacheFile, digest
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+# An entry is compiled for the types that its annotations name, and takes them on trust.
+Vector = Annotated[Array, types.float64[::1]]
+Matrix = Annotated[Array, types.float64[:, ::1]]
+Stack = Annotated[Array, types.float64[:, :, ::1]]
+Stacks = Annotated[Array, types.float64[:, :, :, ::1]]
+Strided = Annotated[Array, types.float64[:, :]]  # a matrix, or a part or the transpose of one
+Indices = Annotated[Integers, types.int64[::1]]
 
 _log = logging.getLogger("em_shared.kernels")
-
-# Python's error model would test every division. Without the runtime (_nrt) nothing counts
-# references, and nothing can allocate: callers bring the scratch arrays.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-INNER_OPTIONS = {**_OPTIONS, "no_cpython_wrapper": True}
-# Those of Numba's settings that change the code.
-_SETTINGS = (
-    "OPT",
-    "BOUNDSCHECK",
-    "LOOP_VECTORIZE",
-    "SLP_VECTORIZE",
-    "DEBUGINFO_DEFAULT",
-    "USING_SVML",
-)
-_SEAL_BYTES = hashlib.sha256().digest_size
+_PLAIN = {int: types.int64, float: types.float64, bool: types.boolean, type(None): types.none}
+_QUIET_SECONDS = 30.0  # one notice covers the entries that are compiled this soon after each other
 
 
 def kernel(function: Function) -> Function:
-    """A function that only other kernels call."""
-    return cast("Function", numba.njit(**INNER_OPTIONS)(function))
+    """Let kernels call this function. In Python it stays as it is."""
+    return _inner(function, inline=False)
 
 
 def inline(function: Function) -> Function:
     """A small kernel that becomes part of its caller's loop."""
-    return cast("Function", numba.njit(forceinline=True, **INNER_OPTIONS)(function))
+    return _inner(function, inline=True)
 
 
-class Entry:
-    """A kernel that Python calls. Each variant is compiled on first use and cached on disk."""
+class _NotLoaded(Exception):
+    """A kernel called the entry of this name, whose address is not yet in the table."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.dispatcher = numba.njit(**_OPTIONS)(function)
-        self.variants: dict[str, Callable[..., Any]] = {}
-        self._name = f"{function.__module__}.{function.__name__}"
-        # The source is read now, since an upgrade may replace it while this process runs.
-        self._source = _digest(Path(inspect.getfile(function)).read_bytes())
-        self._folder = _cache_folder()
 
-    def prepare(self, name: str, arguments: tuple[Any, ...]) -> None:
-        """Put the code for arguments like these into `variants`. That code checks no types."""
+class Entry(Generic[Parameters, Result]):
+    """A kernel that Python and other kernels call. It is compiled on first use, and cached.
+
+    When it reaches another that is not loaded, that one is loaded and the call is made again. So an
+    entry that Python calls must be able to start over.
+    """
+
+    _named: dict[str, "Entry[..., Any]"] = {}  # noqa: RUF012
+    _last_compiled = -_QUIET_SECONDS
+
+    def __init__(self, function: Callable[Parameters, Result], from_python: bool = True) -> None:
+        self._from_python = from_python
+        self._function, self._name = function, f"{function.__module__}.{function.__name__}"
+        self._source = _source_of(inspect.getfile(function))
+        hints = get_type_hints(function, include_extras=True)
+        self._signature = _type_of(hints.pop("return"))(*map(_type_of, hints.values()))
+        self._code: Callable[..., Result] | None = None
+        self._address = ctypes.c_void_p()
+        self._named[self._name] = self
+        binding.add_symbol(self._name, ctypes.addressof(self._address))
+        _declare(self, lambda _: self._signature, self._emit_call)
+
+    def __call__(self, *arguments: Parameters.args, **_: Parameters.kwargs) -> Result:
+        while True:
+            try:
+                return (self._code or self.load())(*arguments)
+            except _NotLoaded as missing:
+                self._named[missing.args[0]].load()
+
+    @classmethod
+    def load_all(cls) -> None:
+        for entry in list(cls._named.values()):
+            entry.load()
+
+    def load(self) -> Callable[..., Result]:
+        with global_compiler_lock:
+            if self._code is None:
+                self._compiled = compiled = self._cached_or_compiled()
+                name = compiled.fndesc.llvm_func_name
+                self._address.value = compiled.library.get_pointer_to_function(name)
+                self._code = compiled.entry_point if self._from_python else self._function
+            return self._code
+
+    def _cached_or_compiled(self) -> Any:
         if numba.config.DISABLE_JIT:
             raise InputError(
                 "NUMBA_DISABLE_JIT is set, but the kernels of multinode-em only run compiled. "
                 "Unset it, or set it to 0."
             )
-        signature = tuple(map(numba.typeof, arguments))
-        with global_compiler_lock:
-            if signature not in self.dispatcher.overloads:
-                self._load_or_compile(name, signature)
-            self.variants[name] = self.dispatcher.overloads[signature].entry_point
+        cpu_target.target_context.refresh()  # It registers the helpers that the code links to.
+        file = CacheFile(self._name, (self._source, self._signature), cpu_target.target_context)
+        if (compiled := file.load()) is None:
+            if time.monotonic() > Entry._last_compiled + _QUIET_SECONDS:
+                # A program that has not set up logging would show nothing.
+                say = _log.info if logging.getLogger().handlers else partial(print, file=sys.stderr)
+                say("Compiling the kernels of multinode-em. This happens once.")
+            _log.debug("Compiling %s.", self._name)
+            compiled = pipeline.machine_code(self._function, self._signature, self._from_python)
+            file.save(compiled)
+            Entry._last_compiled = time.monotonic()
+        return compiled
 
-    def _load_or_compile(self, name: str, signature: tuple[Any, ...]) -> None:
-        context = self.dispatcher.targetctx
-        context.refresh()  # It registers the helpers that the code links to.
-        key = repr((self._name, self._source, name, signature, _toolchain(context))).encode()
-        file = _CacheFile(self._folder / f"{self._name}-{_digest(key)}", key)
-        if (code := file.load(context)) is not None:
-            context.insert_user_function(code.entry_point, code.fndesc, [code.library])
-            self.dispatcher.add_overload(code)
-            return
-        _log.info("Compiling the kernels for %s. This happens once.", name)
-        self.dispatcher.compile(signature)
-        file.save(self.dispatcher.overloads[signature])
+    def _emit_call(self, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, result = context.call_conv, signature.return_type
+        kind = convention.get_function_type(result, signature.args)
+        slot = builder.module.globals.get(self._name) or ir.GlobalVariable(
+            builder.module, kind.as_pointer(), self._name
+        )
+        callee = builder.load(slot)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, callee)):
+            convention.return_user_exc(builder, _NotLoaded, (self._name,))
 
-
-class _CacheFile:
-    """A seal and then the code. The seal is a digest of the code, its key and its folder's name."""
-
-    def __init__(self, path: Path, key: bytes) -> None:
-        self._path, self._key = path, path.parent.name.encode() + key
-
-    def load(self, context: Any) -> Any:
-        """None if the file is absent, or if there is any doubt about it."""
-        try:
-            content = self._path.read_bytes()
-        except OSError:
-            return None
-        seal, code = content[:_SEAL_BYTES], content[_SEAL_BYTES:]
-        if seal == self._seal(code):
-            with suppress(Exception):  # Unpickling can fail in any way.
-                return CompileResult._rebuild(context, *pickle.loads(code))
-        _log.info("The cached kernel %s is damaged, and will be replaced.", self._path)
-        return None
-
-    def save(self, compiled: Any) -> None:
-        """Processes may do this at once: each writes a whole file, and the last one stays."""
-        if compiled.library.has_dynamic_globals:
-            _log.warning("%s holds addresses of this process, and is not cached.", self._path.name)
-            return
-        code = serialize.dumps(compiled._reduce())
-        draft = self._path.with_name(f".{secrets.token_hex(8)}")
-        try:
-            draft.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(self._seal(code) + code)
-            draft.replace(self._path)
-        except OSError as error:
-            _log.warning(
-                "%s is not writable (%s), so every run compiles the kernels again. "
-                "Set NUMBA_CACHE_DIR to a writable folder with room.",
-                self._path.parent.parent,
-                error.strerror,
-            )
-        finally:
-            with suppress(OSError):
-                draft.unlink()
-
-    def _seal(self, code: bytes) -> bytes:
-        return hashlib.sha256(self._key + code).digest()
+        status, value = convention.call_function(builder, callee, result, signature.args, values)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return value
 
 
-def _toolchain(context: Any) -> tuple[object, ...]:
-    """All but the source that decides the code. NumPy and SciPy compute its frozen tables."""
-    return (
-        context.codegen().magic_tuple(),  # the system, the processor and its features
-        sys.version,
-        [package.__version__ for package in (numba, llvmlite, numpy, scipy)],
-        [getattr(numba.config, name) for name in _SETTINGS],
-    )
+def separate(function: Function) -> Function:
+    """An entry for kernels alone: one that many call, or that few fits need."""
+    return cast("Function", Entry(function, from_python=False))
 
 
-def _cache_folder() -> Path:
-    """It is named after the kernels' source, and may not exist yet."""
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    base = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("multinode-em")
-    return Path(base) / f"kernels-{_digest(b''.join(path.read_bytes() for path in sources))}"
+def _inner(function: Function, inline: bool) -> Function:
+    @cache
+    def translated(arguments: tuple[Any, ...]) -> Any:
+        return pipeline.translation(function, arguments, inline)
+
+    def signature_for(arguments: tuple[Any, ...]) -> Any:
+        hints = [*function.__annotations__.values()]
+        kinds = (
+            _type_of(hint) if hint in _PLAIN or get_origin(hint) is Annotated else kind
+            for hint, kind in zip(hints[:-1], map(types.unliteral, arguments), strict=True)
+        )
+        return translated(tuple(kinds)).signature
+
+    def emit_call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        compiled = translated(signature.args)
+        context.add_linking_libs([compiled.library])
+        return context.call_internal(builder, compiled.fndesc, signature, values)
+
+    _declare(function, signature_for, emit_call)
+    return function
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+def _declare(callee: Any, signature_for: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Teach Numba what it means to call this object."""
+
+    class Template(AbstractTemplate):  # type: ignore[misc]
+        key = staticmethod(callee)
+        prefer_literal = True  # or it would try again with the constants' types widened
+
+        def generic(self, arguments: tuple[Any, ...], _: Any) -> Any:
+            return signature_for(arguments)
+
+        def get_impl_key(self, _: Any) -> Any:
+            return callee
+
+    infer_global(callee, types.Function(Template))
+    lower_builtin(callee, types.VarArg(types.Any))(emit)
+
+
+@cache
+def _type_of(hint: Any) -> Any:
+    if hint in _PLAIN:
+        return _PLAIN[hint]
+    if get_origin(hint) is Annotated:
+        return get_args(hint)[1]
+    fields = get_type_hints(hint, include_extras=True).values()
+    return types.BaseTuple.from_types([*map(_type_of, fields)], hint)
+
+
+@cache
+def _source_of(path: str) -> str:
+    return digest(Path(path).read_bytes())

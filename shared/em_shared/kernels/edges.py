@@ -7,16 +7,15 @@ Results are relative to S at the point where the range starts.
 """
 
 import math
-from typing import NamedTuple
 
-import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from em_shared.arrays import Array, Integers
-from em_shared.kernels.compiling import inline, kernel
+from em_shared.arrays import Array
+from em_shared.kernels.compiling import Matrix, Stack, Vector, inline, kernel, separate
 from em_shared.kernels.elementary import exp, quick_exp, quick_log1p
 from em_shared.kernels.lanes import LANES, Lanes, load, maximum, minimum, splat, sqrt, store, where
-from em_shared.kernels.layout import NEGLIGIBLE, scratch
+from em_shared.kernels.layout import NEGLIGIBLE
+from em_shared.kernels.scratch import take, take_integers
 from em_shared.kernels.t_tail import PIVOT, mills_polynomials
 
 # These three give a typical error of 1e-9 and a worst of 1e-7, for any nu.
@@ -47,29 +46,10 @@ MASS = 11  # the edge's part of P
 SLOPE = 12  # of ∂P/∂a, still without the term in log u at the start
 FLUX = 13  # two rows: of each face's ∂P/∂h
 CURVATURE = 15  # of ∂²P/∂h_i∂h_j
-_EDGE_ROWS = 16
+ROWS = 16
 
-# The rows of Edges.nodes.
+# The rows of `nodes`.
 _X, _LOG_U, _WEIGHT, _EXPONENT = range(4)
-
-
-class Edges(NamedTuple):
-    """Scratch for a tile."""
-
-    all: Array  # (q, _EDGE_ROWS, rows)
-    waiting: Integers  # (2, q rows + LANES) the edge and row of each unfinished one
-    batch: Array  # (_EDGE_ROWS, LANES) those in hand
-    nodes: Array  # (4, _NODE_COUNT, LANES)
-
-
-def allocate(q: int, rows: int) -> Edges:
-    waiting = np.zeros((2, q * rows + LANES), dtype=np.int64)
-    return Edges(
-        scratch(q, _EDGE_ROWS, rows),
-        waiting,
-        scratch(_EDGE_ROWS, LANES),
-        scratch(4, _NODE_COUNT, LANES),
-    )
 
 
 @kernel
@@ -91,7 +71,7 @@ def plan_edge(edge: Array, at: int, share: Lanes, depth: Lanes, lead: Lanes, kap
     store(edge, (_FALL, at), half / (sqrt(start * start + half) + start))
     looseness = -NEGLIGIBLE / reach
     store(edge, (_RATIO, at), _WIDEST_RATIO * (looseness * looseness) * (looseness * looseness))
-    for row in range(MASS, _EDGE_ROWS):
+    for row in range(MASS, ROWS):
         store(edge, (row, at), splat(0.0))
     store(edge, (_DONE, at), splat(0.0))
 
@@ -131,8 +111,8 @@ def _place_nodes(batch: Array, nodes: Array, kappa: float, near: Lanes, bend: La
         store(nodes, (_WEIGHT, i, 0), load(nodes, (_WEIGHT, i, 0)) * power)
 
 
-@kernel
-def _wedge_panel(batch: Array, nodes: Array, kappa: float) -> None:
+@separate
+def _wedge_panel(batch: Matrix, nodes: Stack, kappa: float) -> None:
     """q = 2: 1/2π ∫ S h/r² dx (Owen's T function), its slope in a, and the flux 1/2π ∫ S/u dx."""
     base = load(batch, (BASE, 0))
     _place_nodes(batch, nodes, kappa, base, splat(0.0))
@@ -150,8 +130,8 @@ def _wedge_panel(batch: Array, nodes: Array, kappa: float) -> None:
     store(batch, (FLUX, 0), flux)
 
 
-@kernel
-def _cone_panel(batch: Array, nodes: Array, kappa: float, table: Array) -> None:
+@separate
+def _cone_panel(batch: Matrix, nodes: Stack, kappa: float, table: Matrix) -> None:
     """q = 3: 1/2π ∫ T(-r)/r Σ h e/(e² + x²) dx, its slope in a, and the fluxes and curvature."""
     e0, e1, base = load(batch, (POLE, 0)), load(batch, (POLE + 1, 0)), load(batch, (BASE, 0))
     _place_nodes(batch, nodes, kappa, minimum(e0 * e0, e1 * e1), load(batch, (BEND, 0)))
@@ -185,9 +165,12 @@ def _cone_panel(batch: Array, nodes: Array, kappa: float, table: Array) -> None:
     store(batch, (CURVATURE, 0), curvature)
 
 
-@kernel
-def integrate_edges(edges: Edges, width: int, kappa: float, table: Array) -> None:
-    values, waiting, batch = edges.all, edges.waiting, edges.batch
+@separate
+def integrate_edges(work: Vector, values: Stack, width: int, kappa: float, table: Matrix) -> None:
+    """`values` is (q, ROWS, rows)."""
+    waiting, work = take_integers(work, (2, len(values) * width + 1))  # each one's edge and row
+    batch, work = take(work, (ROWS, LANES))  # those in hand
+    nodes, work = take(work, (4, _NODE_COUNT, LANES))
     is_cone, count = len(values) == 3, 0
     for edge in range(len(values)):
         for row in range(width):
@@ -203,12 +186,12 @@ def integrate_edges(edges: Edges, width: int, kappa: float, table: Array) -> Non
                 for field in range(MASS):
                     batch[field, lane] = values[edge, field, row]
             if is_cone:
-                _cone_panel(batch, edges.nodes, kappa, table)
+                _cone_panel(batch, nodes, kappa, table)
             else:
-                _wedge_panel(batch, edges.nodes, kappa)
+                _wedge_panel(batch, nodes, kappa)
             for lane in range(size):
                 edge, row = waiting[0, first + lane], waiting[1, first + lane]
-                for field in range(MASS, _EDGE_ROWS):
+                for field in range(MASS, ROWS):
                     values[edge, field, row] += batch[field, lane]
                 values[edge, _DONE, row] = batch[_DONE, lane]
                 waiting[0, unfinished], waiting[1, unfinished] = edge, row

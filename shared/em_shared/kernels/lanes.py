@@ -147,6 +147,9 @@ def _reduce(combine: Emit) -> Emit:
     return emit
 
 
+lane_total = _reduce(lambda builder, a, b: builder.fadd(a, b))
+
+
 def _on_bits(name: str, operand: int) -> Emit:
     return lambda builder, x: builder.bitcast(
         getattr(builder, name)(builder.bitcast(x, _WORDS), _WORDS([operand] * LANES)), _DOUBLES
@@ -207,7 +210,7 @@ def floor(x: Lanes) -> Lanes:
     raise TypeError(_COMPILED_ONLY)
 
 
-@_primitive(types.float64, _reduce(lambda builder, a, b: builder.fadd(a, b)))
+@_primitive(types.float64, lane_total)
 def total(x: Lanes) -> float:
     raise TypeError(_COMPILED_ONLY)
 

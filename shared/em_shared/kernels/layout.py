@@ -11,12 +11,9 @@ P = Pr(Z >= 0) and moments given that event:
 Its outputs for a row whose SHARE is below NEGLIGIBLE are never used.
 """
 
-import math
 from typing import NamedTuple
 
-import numpy as np
-
-from em_shared.arrays import Array, Integers
+from em_shared.kernels.compiling import Indices, Matrix, Stack, Vector, inline
 
 # The rows of Tile.state.
 LOG_JOINT = 0  # log(weight × density)
@@ -27,7 +24,8 @@ MEAN_V = 4  # E[V]
 DRIFT = 5  # E[log V], less its value without the event
 VARIANCE = 6  # of log P, when it is sampled
 TAU = 7  # posterior
-STATE_ROWS = 8
+DISTANCE = 8  # d
+STATE_ROWS = 9
 
 # The columns of Terms.scalars.
 LOG_SCALE = 0  # log(weight × 2^q × the constant of the symmetric density)
@@ -46,57 +44,57 @@ IMPOSSIBLE = -1e300  # a finite stand-in for log 0
 
 
 class Terms(NamedTuple):
-    """A mixture as the kernel wants it."""
+    """What follows from a mixture, and is the same for all rows."""
 
-    mu: Array  # (g, p)
-    whitening: Array  # (g, p padded, p)
-    scalars: Array  # (g, SCALARS)
-    skew: Array  # (g, q, p) maps z to h at a/b = 1
-    u_scale: Array  # (g, q) √Λ_ii: √W U_i is this times Z_i
-    correlation: Array  # (g, q, q) R
-    precision: Array  # (g, q, q) the inverse of R
+    scalars: Matrix  # (g, SCALARS)
+    skew: Stack  # (g, q, p) maps z to h at a/b = 1; for a diagonal sigma, y - mu
+    u_scale: Matrix  # (g, q) √Λ_ii: √W U_i is this times Z_i
+    correlation: Stack  # (g, q, q) R
+    precision: Stack  # (g, q, q) the inverse of R
+    tables: Stack  # (g, 2, TERMS) of the t's tail
 
 
-class Rows(NamedTuple):
+class Cells(NamedTuple):
     """The input. An empty array stands for one that is absent."""
 
-    cells: Array  # (n, all columns)
-    columns: Integers  # (p,) the ones to read
-    picks: Integers  # the rows to read; absent for all
-    weights: Array  # (n,)
-    labels: Integers  # (n,)
-    log_joint: Array  # (n, g) from other tasks, when this one integrates a single component
+    values: Matrix  # (n, all columns)
+    columns: Indices  # (p,) the ones to read; absent for all
+    rows: Indices  # the ones to read; absent for all
+    weights: Vector  # (n,)
+    labels: Indices  # (n,)
+    log_joint: Matrix  # (n, g) from other tasks, when this one integrates a single component
+    has_holes: bool  # `rows` then keeps those with the same holes together
+
+
+class Task(NamedTuple):
+    first: int  # the components to integrate and sum over
+    stop: int
+    points: int  # of a sampled integral, for a row that the component may own outright
+    key: int  # added to a row's index, it seeds that row's points
+    anchor: float  # sums are rounded to multiples of its ulp
+    least_share: float  # every component is integrated as if it might own e^this of a row
+    cutoff: float  # a sampled integral leaves out a component that owns less than e^this
 
 
 class Tile(NamedTuple):
     """Scratch for a few hundred rows, which lie along the last axis."""
 
-    columns: Array  # (p, rows)
-    x: Array  # (g, 1 + q + p padded, rows): 1, U and z
-    spread: Array  # (g, q (q + 1)/2, rows): a lower triangle, row by row
-    state: Array  # (g, STATE_ROWS, rows)
-    weight: Array  # (rows,) -1 in the padding
-    number: Integers  # (rows,) each one's index in Rows.cells
+    columns: Matrix  # (p, rows)
+    x: Stack  # (g, 1 + q + p, rows): 1, U and z. For a diagonal sigma, z is not kept.
+    spread: Stack  # (g, q (q + 1)/2, rows): a lower triangle, row by row
+    state: Stack  # (g, STATE_ROWS, rows)
+    weight: Vector  # (rows,) -1 in the padding
+    number: Indices  # (rows,) each one's index in Cells.values
 
 
-class Output(NamedTuple):
-    """Sums are added to. Either they or the scores are absent."""
+class ScoreArrays(NamedTuple):
+    """With these, the sweep gives them in place of sums."""
 
-    totals: Array  # (2,) ℓ and its variance
-    counts: Array  # (g, 2) Sums.counts and Sums.tails
-    moments: Array  # (g, padded, padded) lower triangles
-    log_joint: Array  # (n, g)
-    variance: Array  # (n,)
-    mean_u: Array  # (n, g, q) E[WU]/E[W], with the scores; absent unless cells are imputed
+    log_joint: Matrix  # (n, g)
+    variance: Vector  # (n,)
+    mean_u: Stack  # (n, g, q) E[U]; absent unless cells are imputed, and the rest is then void
 
 
+@inline
 def padded(size: int, multiple: int) -> int:
-    return -(-size // multiple) * multiple
-
-
-def scratch(*shape: int) -> Array:
-    """Zeros that start on a cache line: a vector that straddles two costs twice."""
-    size = math.prod(shape)
-    memory = np.zeros(size + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + size].reshape(shape)
+    return (size + multiple - 1) // multiple * multiple

@@ -16,12 +16,10 @@ relative error small in the short tail, where Plackett's identity cancels. The s
 """
 
 import math
-from typing import NamedTuple
 
 from em_shared.arrays import Array
 from em_shared.kernels import edges
-from em_shared.kernels.compiling import inline, kernel
-from em_shared.kernels.edges import Edges
+from em_shared.kernels.compiling import Vector, inline, kernel, separate
 from em_shared.kernels.elementary import decay, exp, log
 from em_shared.kernels.lanes import (
     LANES,
@@ -36,6 +34,7 @@ from em_shared.kernels.lanes import (
     where,
 )
 from em_shared.kernels.layout import DRIFT, KAPPA, LOG_JOINT, MEAN_V, SHARE, T_PEAK, Terms, Tile
+from em_shared.kernels.scratch import take
 from em_shared.kernels.t_tail import mills
 
 # The rows of `sums`. All but the first are relative to the largest S on the orthant.
@@ -45,21 +44,9 @@ _SLOPE = 2  # ∂P/∂a
 _GRADIENT = 3  # three rows: ∂P/∂h_i
 _HESSIAN = 6  # nine rows: ∂²P/∂h_i∂h_j
 _PRODUCT = 15  # three rows of scratch
-SUM_ROWS = 18
+_SUM_ROWS = 18
 
 _NOWHERE = 1e299  # the squared distance of a point that is not on the orthant
-
-
-class Wedge(NamedTuple):
-    tables: Array  # (g, 2, TERMS)
-    edges: Edges
-    sums: Array  # (SUM_ROWS, LANES) scratch
-
-
-class Cone(NamedTuple):
-    tables: Array
-    edges: Edges  # edge l joins faces l + 1 and l + 2
-    sums: Array
 
 
 @inline
@@ -148,8 +135,11 @@ def _finish(
             store(spread, (i * (i + 1) // 2 + j, at), value)
 
 
-def integrate_wedge(method: Wedge, terms: Terms, tile: Tile, k: int, width: int, key: int) -> None:
-    x, state, table, sums = tile.x[k], tile.state[k], method.tables[k], method.sums
+@separate
+def integrate_wedge(work: Vector, terms: Terms, tile: Tile, k: int, width: int) -> None:
+    x, state, table = tile.x[k], tile.state[k], terms.tables[k]
+    sums, work = take(work, (_SUM_ROWS, LANES))
+    all_edges, work = take(work, (2, edges.ROWS, len(tile.weight)))
     kappa, rho = terms.scalars[k, KAPPA], terms.correlation[k, 0, 1]
     stretch = 1.0 / math.sqrt((1.0 - rho) * (1.0 + rho))
     # The part of an edge beyond |k| is integrated. If k > 0, it is taken from the whole line.
@@ -165,18 +155,18 @@ def integrate_wedge(method: Wedge, terms: Terms, tile: Tile, k: int, width: int,
         store(state, (DRIFT, at), log_u)
         store(tile.spread[k], (0, at), lead)
         for i in range(2):
-            edge, h, end = method.edges.all[i], h1 if i else h0, k1 if i else k0
+            edge, h, end = all_edges[i], h1 if i else h0, k1 if i else k0
             store(edge, (edges.POLE, at), h)
             store(edge, (edges.BASE, at), h * h)
             store(edge, (edges.BEND, at), end)
             store(edge, (edges.START, at), absolute(end))
             edges.plan_edge(edge, at, load(state, (SHARE, at)), drop, lead, kappa)
-    edges.integrate_edges(method.edges, width, kappa, table)
+    edges.integrate_edges(work, all_edges, width, kappa, table)
     for at in range(0, width, LANES):
         _begin(sums, load(state, (MEAN_V, at)), minimum(_height(x, 0, at), _height(x, 1, at)))
         power, log_u = exp(-load(tile.spread[k], (0, at))), load(state, (DRIFT, at))
         for i in range(2):
-            edge = method.edges.all[i]
+            edge = all_edges[i]
             end = load(edge, (edges.BEND, at))
             _add_face(sums, i, _height(x, i, at), end, kappa, terms.scalars[k, T_PEAK], table)
             signed, mass = where(end > 0.0, power, -power), load(edge, (edges.MASS, at))
@@ -216,21 +206,25 @@ def _place_edge(edge: Array, x: Array, r: Array, other: int, width: int) -> None
         store(edge, (edges.BEND, at), maximum(end, 0.0))
 
 
-def integrate_cone(method: Cone, terms: Terms, tile: Tile, k: int, width: int, key: int) -> None:
-    x, state, table, sums = tile.x[k], tile.state[k], method.tables[k], method.sums
+@separate
+def integrate_cone(work: Vector, terms: Terms, tile: Tile, k: int, width: int) -> None:
+    """Edge l joins faces l + 1 and l + 2."""
+    x, state, table = tile.x[k], tile.state[k], terms.tables[k]
+    sums, work = take(work, (_SUM_ROWS, LANES))
+    all_edges, work = take(work, (3, edges.ROWS, len(tile.weight)))
     kappa, peak, r = terms.scalars[k, KAPPA], terms.scalars[k, T_PEAK], terms.correlation[k]
     kept = tile.spread[k]  # free until _finish: each edge's lead, then its log u
     for i in range(3):
-        _place_edge(method.edges.all[i], x, r, i, width)
+        _place_edge(all_edges[i], x, r, i, width)
     for at in range(0, width, LANES):
         nearest = lowest_h = splat(_NOWHERE)
         for i in range(3):
-            h, start = _height(x, i, at), load(method.edges.all, (i, edges.START, at))
-            square = load(method.edges.all, (i, edges.BASE, at)) + start * start
+            h, start = _height(x, i, at), load(all_edges, (i, edges.START, at))
+            square = load(all_edges, (i, edges.BASE, at)) + start * start
             log_u, edge_drop = decay(square, kappa)
             store(kept, (i, at), edge_drop)
             store(kept, (3 + i, at), log_u)
-            foot = where(_foot_margin(method.edges.all, i, at) > 0.0, h * h, _NOWHERE)
+            foot = where(_foot_margin(all_edges, i, at) > 0.0, h * h, _NOWHERE)
             nearest, lowest_h = minimum(minimum(nearest, square), foot), minimum(lowest_h, h)
         drop = decay(where(lowest_h > 0.0, 0.0, nearest), kappa)[1]
         store(state, (MEAN_V, at), drop)
@@ -238,14 +232,14 @@ def integrate_cone(method: Cone, terms: Terms, tile: Tile, k: int, width: int, k
         for i in range(3):
             lead = maximum(load(kept, (i, at)) - drop, 0.0)
             store(kept, (i, at), lead)
-            edges.plan_edge(method.edges.all[i], at, load(state, (SHARE, at)), drop, lead, kappa)
-    edges.integrate_edges(method.edges, width, kappa, table)
+            edges.plan_edge(all_edges[i], at, load(state, (SHARE, at)), drop, lead, kappa)
+    edges.integrate_edges(work, all_edges, width, kappa, table)
     for at in range(0, width, LANES):
         _begin(sums, load(state, (MEAN_V, at)), load(state, (DRIFT, at)))
         for other in range(3):
-            margin = _foot_margin(method.edges.all, other, at)
+            margin = _foot_margin(all_edges, other, at)
             _add_face(sums, other, _height(x, other, at), margin, kappa, peak, table)
-            edge, i, j = method.edges.all[other], (other + 1) % 3, (other + 2) % 3
+            edge, i, j = all_edges[other], (other + 1) % 3, (other + 2) % 3
             power, mass = exp(-load(kept, (other, at))), load(edge, (edges.MASS, at))
             slope = load(edge, (edges.SLOPE, at)) - load(kept, (3 + other, at)) * mass
             _add(sums, _MASS, power * mass)

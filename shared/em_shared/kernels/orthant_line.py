@@ -1,20 +1,15 @@
 """The orthant stage for q = 1, in closed form."""
 
-from typing import NamedTuple
-
-from em_shared.arrays import Array
+from em_shared.kernels.compiling import separate
 from em_shared.kernels.elementary import decay, exp, log
 from em_shared.kernels.lanes import LANES, absolute, load, maximum, minimum, sqrt, store, where
 from em_shared.kernels.layout import DRIFT, KAPPA, LOG_JOINT, MEAN_V, T_PEAK, Terms, Tile
 from em_shared.kernels.t_tail import mills
 
 
-class Line(NamedTuple):
-    tables: Array  # (g, 2, TERMS)
-
-
-def integrate(method: Line, terms: Terms, tile: Tile, k: int, width: int, key: int) -> None:
-    x, state, spread, table = tile.x[k], tile.state[k], tile.spread[k], method.tables[k]
+@separate
+def integrate_line(terms: Terms, tile: Tile, k: int, width: int) -> None:
+    x, state, spread, table = tile.x[k], tile.state[k], tile.spread[k], terms.tables[k]
     kappa, peak = terms.scalars[k, KAPPA], terms.scalars[k, T_PEAK]
     for at in range(0, width, LANES):
         h = load(x, (1, at))

@@ -43,11 +43,11 @@ _RESIDUAL_SQUARED = 1e-3  # a tilt this close to the saddle point loses nothing 
 
 
 @kernel
-def order_coordinates(r: Array, x: Array, at: int, matrices: Array, vectors: Array) -> None:
+def order_coordinates(r: Array, h: Array, matrices: Array, vectors: Array) -> None:
     """A pivoted Cholesky factor of r for each lane. A one-hot vector stands in for indexing."""
     q, columns = len(r), matrices[_FACTOR]  # columns[i, step], in the original order
     for i in range(q):
-        store(vectors, (_MEAN, i, 0), load(x, (1 + i, at)))
+        store(vectors, (_MEAN, i, 0), load(h, (i, 0)))
         store(vectors, (_VARIANCE, i, 0), splat(1.0))
     for step in range(q):
         limit, chosen, variance = splat(1e300), splat(0.0), splat(1.0)
@@ -63,7 +63,7 @@ def order_coordinates(r: Array, x: Array, at: int, matrices: Array, vectors: Arr
         for i in range(q):
             pick = where(absolute(chosen - i) < 0.5, 1.0, 0.0)
             store(vectors, (_PICK, i, 0), pick)
-            height += pick * load(x, (1 + i, at))
+            height += pick * load(h, (i, 0))
         store(vectors, (ORDER, step, 0), chosen)
         store(vectors, (SCALE, step, 0), variance * inverse)
         store(vectors, (HEIGHT, step, 0), height * inverse)
@@ -144,7 +144,7 @@ def _residual(product: Array, vectors: Array, s: Lanes, kappa: float) -> Lanes:
 
 
 @kernel
-def find_tilt(kappa: float, wanted: Lanes, matrices: Array, vectors: Array) -> None:
+def find_tilt(kappa: float, matrices: Array, vectors: Array) -> None:
     """Damped Newton steps on t and s. A lane's answer does not depend on the other lanes."""
     lower, product, factor = matrices[LOWER], matrices[_PRODUCT], matrices[_FACTOR]
     q, height, fall, solved = len(lower), vectors[HEIGHT], vectors[HAZARD_FALL], vectors[_SOLVED]
@@ -160,7 +160,7 @@ def find_tilt(kappa: float, wanted: Lanes, matrices: Array, vectors: Array) -> N
         _factorise(product, vectors, factor)
         _solve(factor, height, fall)
         stiffness = _dot(height, fall, q)
-        going = where(size > _RESIDUAL_SQUARED, wanted, 0.0)
+        going = where(size > _RESIDUAL_SQUARED, 1.0, 0.0)
         if count == _NEWTON_STEPS or largest(going) == 0.0:
             break
         # The first full steps often raise the residual on their way to the right active set.

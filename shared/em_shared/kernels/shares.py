@@ -2,7 +2,7 @@
 
 import math
 
-from em_shared.kernels.compiling import kernel
+from em_shared.kernels.compiling import separate
 from em_shared.kernels.elementary import decay
 from em_shared.kernels.lanes import (
     LANES,
@@ -25,9 +25,10 @@ from em_shared.kernels.layout import (
 )
 
 
-@kernel
+@separate
 def bound_shares(terms: Terms, tile: Tile, width: int, least_share: float) -> None:
-    """Set SHARE to the log of (upper bound on own joint density) / (best lower bound on any).
+    """Set SHARE to the log of (upper bound on own joint density) / (best lower bound on any), and
+    DRIFT to the log of that upper bound.
 
     Above, P is at most the tail beyond the farthest face. Below, Jensen's inequality holds for
     any law on the orthant: here Z_i = max(h_i, 0) + Exp(mean 1/√precision_ii), independently.

@@ -7,13 +7,18 @@ With u = 1 + κx² and a = 1/(2κ), the chance beyond x >= 0 is u^-a M, where th
 is smooth and of modest size all the way out. So the tail never underflows, and needs no table.
 """
 
+import math
+from typing import Any
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from em_shared.arrays import Array
-from em_shared.kernels.compiling import inline
+from em_shared.kernels.compiling import Matrix, Vector, inline, separate
 from em_shared.kernels.elementary import polynomial
-from em_shared.kernels.lanes import Lanes, splat
+from em_shared.kernels.lanes import LANES, Lanes, load, splat, sqrt, total
+from em_shared.kernels.matrices import product
+from em_shared.kernels.scratch import take
 
 # (v + PIVOT) M is a polynomial in v/(v + PIVOT). These terms give 1e-12 for the normal, which
 # is the hardest case.
@@ -24,43 +29,52 @@ _FEW_TERMS = 12
 _HEAVY_KAPPA = 1 / 50
 
 _NODES = chebyshev.chebpts1(TERMS)
-_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1)).T
-_TO_POWERS = np.array(
+_TO_CHEBYSHEV: Any = np.linalg.inv(chebyshev.chebvander(_NODES, TERMS - 1)).T.copy()
+_TO_POWERS: Any = np.array(
     [np.pad(chebyshev.cheb2poly(row), (0, TERMS))[:TERMS] for row in np.eye(TERMS)]
 )
 # The double-exponential rule of Mori and Sugihara for e^-y: y = exp(t - e^-t).
 _STEP = 1 / 12
-_T = np.arange(-4.2, 3.8, _STEP)
+_T = -4.2 + _STEP * np.arange(96)  # a multiple of LANES
 _Y = np.exp(_T - np.exp(-_T))
 _WEIGHTS = _STEP * _Y * (1 + np.exp(-_T)) * np.exp(-_Y)
 
 
-def mills_coefficients(kappa: Array, peak: Array) -> Array:
-    """(g, 2, TERMS): for M, and for ∂M/∂a at fixed κx². `peak` is the density at 0."""
-    # κ = 0 is taken as a limit; its derivative is never used.
-    kappa = np.maximum(kappa, 1e-100)[:, None]
-    fraction = (_NODES + 1) / (2 + 2 * PIVOT * np.sqrt(kappa))
-    v = PIVOT * fraction / (1 - fraction)  # (g, TERMS)
-    rate = 2 * kappa * _Y
-    kept, lost = np.exp(-rate), -np.expm1(-rate) / kappa  # (g, nodes)
-    inverse = 1 / ((v * v)[:, :, None] * kept[:, None] + lost[:, None])
-    root = np.sqrt(inverse)
-    mills = root @ _WEIGHTS
-    slope = ((root * inverse) @ (_WEIGHTS * rate * kept)[:, :, None])[..., 0] * (1 - kappa * v * v)
-    # The constant's own derivative follows from the tail at 0 being 1/2 for every a.
-    at_zero = (lost**-1.5 * rate * kept * _WEIGHTS).sum(axis=1, keepdims=True)
-    values = np.stack([mills, slope - 2 * peak[:, None] * at_zero * mills], axis=1)
-    values *= (peak[:, None] * (v + PIVOT))[:, None]
-    series = values @ _TO_CHEBYSHEV
-    series[:, 1, _FEW_TERMS:] = 0
-    series[:, 0, _FEW_TERMS:] *= kappa < _HEAVY_KAPPA
-    return np.asarray(series @ _TO_POWERS)
+@separate
+def mills_coefficients(work: Vector, kappa: float, peak: float, table: Matrix) -> None:
+    """(2, TERMS): for M, and for ∂M/∂a at fixed κx². `peak` is the density at 0."""
+    kappa = kappa if kappa > 1e-100 else 1e-100  # κ = 0 is a limit, whose slope is never used
+    nodes, work = take(work, (4, len(_Y)))
+    values, work = take(work, (2, TERMS))
+    series, work = take(work, (2, TERMS))
+    kept, lost, weights, slope_weights = nodes[0], nodes[1], nodes[2], nodes[3]
+    at_zero = 0.0
+    for i in range(len(_Y)):
+        rate = 2.0 * kappa * _Y[i]
+        fall = -math.expm1(-rate)
+        kept[i], lost[i], weights[i] = 1.0 - fall, fall / kappa, _WEIGHTS[i]
+        slope_weights[i] = weights[i] * rate * kept[i]
+        at_zero += slope_weights[i] / (lost[i] * math.sqrt(lost[i]))
+    for j in range(TERMS):
+        fraction = (_NODES[j] + 1.0) / (2.0 + 2.0 * PIVOT * math.sqrt(kappa))
+        v, level, slope = PIVOT * fraction / (1.0 - fraction), splat(0.0), splat(0.0)
+        for at in range(0, len(_Y), LANES):
+            root = 1.0 / sqrt(v * v * load(kept, (at,)) + load(lost, (at,)))
+            level += root * load(weights, (at,))
+            slope += root * root * root * load(slope_weights, (at,))
+        # The constant's own derivative follows from the tail at 0 being 1/2 for every a.
+        change = total(slope) * (1.0 - kappa * v * v) - 2.0 * peak * at_zero * total(level)
+        values[0, j], values[1, j] = total(level) * peak * (v + PIVOT), change * peak * (v + PIVOT)
+    product(0.0, series, 1.0, values, _TO_CHEBYSHEV)
+    for j in range(_FEW_TERMS, TERMS):
+        series[0, j], series[1, j] = series[0, j] if kappa < _HEAVY_KAPPA else 0.0, 0.0
+    product(0.0, table, 1.0, series, _TO_POWERS)
 
 
 @inline
 def mills_polynomials(fraction: Lanes, kappa: float, table: Array) -> tuple[Lanes, Lanes]:
     """M and ∂M/∂a, each times v + PIVOT, where v/(v + PIVOT) is this fraction."""
-    at = fraction * (2.0 + 2.0 * PIVOT * np.sqrt(kappa)) - 1.0
+    at = fraction * (2.0 + 2.0 * PIVOT * math.sqrt(kappa)) - 1.0
     slope = polynomial(at, table[1], _FEW_TERMS) if kappa > 0.0 else splat(0.0)
     if kappa < _HEAVY_KAPPA:
         return polynomial(at, table[0], TERMS), slope

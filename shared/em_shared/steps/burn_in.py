@@ -1,7 +1,13 @@
-"""One start of the race, from its partition to the end of its burn-in, all in one process."""
+"""One start of the race, from its partition to the end of its burn-in, all in one process.
 
+Like the other jobs, it imports the kernels on first use.
+"""
+
+import hashlib
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,23 +15,23 @@ from em_shared.arrays import Array, Integers
 from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError
 from em_shared.families import Constraints, Skew
-from em_shared.integral import MAX_EXACT_SKEW_RANK, Lattice
-from em_shared.mixture import Mixture
-from em_shared.steps.cancellation import check_wanted
-from em_shared.steps.em import Iterate, State, Steps, StopReason, em
-from em_shared.steps.initial import from_partition
-from em_shared.steps.jobs import EStep, Score
-from em_shared.steps.m_step import m_step
-from em_shared.steps.partitions import Taming, agreeing_with_labels, partition, regrouped, tamed
-from em_shared.sums import Sums
+from em_shared.integral import Lattice
+from em_shared.mixture import Mixture, Shape
+from em_shared.steps.iterates import Finish
+from em_shared.steps.jobs import Score
+from em_shared.work import WIDEST_SPHERED
+
+if TYPE_CHECKING:
+    from em_shared.steps.partitions import Partitions
 
 # Far from a maximum, plain steps gain as much and keep to the partition's own basin.
 _PLAIN_STEPS = 3
 # A start that gains less than this in an iteration has shown where it leads.
-_SETTLED_GAIN = 1e-5
+_SETTLED_GAIN = 1e-4
+_SAME_MAXIMUM = 1e-3  # in ℓ
 _REFINING_STEPS = 25
-_REGROUPINGS = 5
-_TAMINGS = Taming.CLOSE, Taming.LOOSE, Taming.NONE
+_USUAL_REGROUPINGS = 5
+_ROWS_PER_COLUMN = 4  # in a component; with fewer, single rows are exchanged too
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +40,6 @@ class Start:
 
     number: int
     initial: Mixture | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Finish:
-    """Where a start stands after its burn-in."""
-
-    mixture: Mixture | None  # the last sound parameters; None if there never were any
-    sums: Sums | None  # the E-step of `mixture` on the job's block; None exactly when that is
-    failure: str  # why the start dropped out; empty if it did not
-    e_steps: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,108 +55,140 @@ class BurnIn:
     iterations: int
     accelerate: bool
     lattice: Lattice  # its seed also seeds the partitions
+    compact: bool = False  # whether a fresh start's sigma is
+    regroupings: int | None = None  # how often to regroup a given start; None for the usual
+    target: float | None = None  # a start gives up once it is unlikely to pass this
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.g, self.block.rows.shape[1], self.q)
+
+    @cached_property
+    def _partitions(self) -> "Partitions":
+        from em_shared.steps.partitions import Partitions
+
+        return Partitions.of(self.block)
 
     @cached_property
     def _finishes(self) -> dict[object, Finish]:
-        """By their first parameters: on clear clusters, most partitions are the same one."""
+        """By what they began with: on clear clusters, most partitions are the same one."""
         return {}
 
     def __call__(self, start: Start, /) -> Finish:
-        is_fresh = start.initial is None
         try:
-            mixture = start.initial or _first_parameters(self, start.number)
+            if start.initial is None:
+                return self._fresh(start.number)
+            return self._regrouped(self._run(start.initial, 0), start.number)
         except (DegenerateError, np.linalg.LinAlgError) as error:
             return Finish(None, None, str(error), 0)
-        name = is_fresh, b"".join(array.tobytes() for array in mixture.arrays)
-        if name not in self._finishes:
-            self._finishes[name] = _run(self, mixture, _PLAIN_STEPS if is_fresh else 0)
-        if not is_fresh and self.q == 0 and self.g > 2 and self.block.labels is None:
-            return _regrouped(self, self._finishes[name], start.number)
+
+    def _fresh(self, number: int) -> Finish:
+        """It depends on the seed and the number alone, so more starts only add to the race."""
+        from em_shared.steps.partitions import Taming, agreeing_with_labels, taming_of
+
+        # With unequal weights, every other start sees the rows as often as they weigh.
+        block, partitions = self.block, self._partitions
+        if number % 2 and partitions.repeated is not None:
+            block, partitions = partitions.repeated
+        taming, shape = taming_of(number), self.shape
+        may_sphere = not self.compact or shape.p <= WIDEST_SPHERED
+        clusters, later_numbers = partitions.numbered(self.g, self.lattice.seed, number, may_sphere)
+        clusters = agreeing_with_labels(clusters, block, self.g)
+        tamed = partitions.tamed(taming)
+        if shape.sampled and self.g > 1:
+            # Refining lets the tails back in, so the moments must see them too.
+            tamed = partitions.tamed() if taming is Taming.CLOSE else tamed
+            clusters = replace(self, block=block)._refined(tamed.rows, clusters)
+        if self.q and (number % 2 == 1 or (self.g == 1 and number > 0)):
+            start = self._first(block, tamed.rows, clusters, later_numbers())
+            return self._run(start, _PLAIN_STEPS, self.target)
+        if (name := (tamed, hashlib.sha1(clusters.tobytes()).digest())) not in self._finishes:
+            start = self._first(block, tamed.rows, clusters)
+            self._finishes[name] = self._run(start, _PLAIN_STEPS, self.target)
         return self._finishes[name]
 
+    def _first(
+        self, block: Block, rows: Array, clusters: Integers, rng: np.random.Generator | None = None
+    ) -> Mixture:
+        """`rows` are the block's, tamed."""
+        from em_shared.steps.initial import from_partition
 
-@dataclass(frozen=True)
-class _UntilSettled:
-    max_iter: int
+        return from_partition(
+            rows, block.weights, clusters, self.shape, self.constraints, self.nu, rng, self.compact
+        )
 
-    def judged(self, before: State, after: State) -> State:
-        if abs(after.trace[-1] - before.trace[-1]) < _SETTLED_GAIN:
-            return replace(after, reason=StopReason.LIKELIHOOD)
-        due = after.plain_steps_due
-        return replace(after, plain_steps_due=due - 1) if due else after
+    def _run(self, start: Mixture, plain_steps: int, target: float | None = None) -> Finish:
+        from em_shared.steps.em import Plan, short_run
 
+        goal = -math.inf if target is None else target
+        plan = Plan(self.iterations, plain_steps, self.accelerate, _SETTLED_GAIN, goal)
+        return short_run(self.block, start, self.constraints, self.resolution, self.lattice, plan)
 
-def _run(job: BurnIn, mixture: Mixture, plain_steps: int) -> Finish:
-    def e_step(mixture: Mixture, _points: int) -> Sums:
-        check_wanted()
-        return EStep(mixture, job.lattice, job.block.total_weight)(Piece(job.block))
+    def _log_joint(self, mixture: Mixture) -> Array:
+        return Score(mixture, self.lattice)(Piece(self.block)).log_joint
 
-    def maximise(mixture: Mixture, sums: Sums, constraints: Constraints) -> Mixture:
-        return m_step(mixture, sums, constraints, float(sums.counts.sum()))
+    def _refined(self, rows: Array, clusters: Integers) -> Integers:
+        """The partition after EM without skewness.
 
-    steps = Steps(e_step, maximise, job.constraints, job.resolution, job.accelerate)
-    points = job.lattice.points
-    try:
-        first = State.first(Iterate(mixture, e_step(mixture, points)), job.accelerate, points, 1)
-    except (DegenerateError, np.linalg.LinAlgError) as error:
-        return Finish(None, None, str(error), 1)
-    for state in em(
-        replace(first, plain_steps_due=plain_steps), steps, _UntilSettled(job.iterations)
-    ):
-        last = state
-    return Finish(last.latest.mixture, last.latest.sums, last.failure, last.e_steps)
+        With many skew directions a component can wrap itself around a cluster's stray rows instead
+        of giving them up. The symmetric family gives them up, at a hundredth of the cost.
+        """
+        family = replace(self.constraints.family, skew=Skew.NONE)
+        constraints = replace(self.constraints, family=family)
+        plain = replace(
+            self, q=0, constraints=constraints, iterations=_REFINING_STEPS, accelerate=False
+        )
+        finish = plain._run(plain._first(self.block, rows, clusters), 0)
+        if finish.failure or finish.mixture is None:
+            return clusters
+        return np.asarray(self._log_joint(finish.mixture).argmax(axis=1))
 
+    def _regrouped(self, best: Finish, number: int) -> Finish:
+        """Try to leave a local maximum by dissolving one component and splitting another.
 
-def _first_parameters(job: BurnIn, number: int) -> Mixture:
-    """They depend on the seed and the number alone, so more starts only add to the race."""
-    rng = np.random.default_rng([job.lattice.seed, number])
-    taming = _TAMINGS[number % len(_TAMINGS)]
-    rows, weights = tamed(job.block.rows, taming), job.block.weights
-    clusters = agreeing_with_labels(partition(rows, job.g, number, rng), job.block, job.g)
-    if job.q > MAX_EXACT_SKEW_RANK and job.g > 1:
-        # Refining lets the tails back in, so the moments must see them too.
-        rows = tamed(job.block.rows) if taming is Taming.CLOSE else rows
-        clusters = _refined(job, rows, clusters)
-    search = rng if number % 2 == 1 or (job.g == 1 and number > 0) else None
-    return from_partition(rows, weights, clusters, (job.g, job.q), job.constraints, job.nu, search)
+        This is split-and-merge EM (Ueda, Nakano, Ghahramani and Hinton 2000), with random choices.
+        """
+        count = _USUAL_REGROUPINGS if self.regroupings is None else self.regroupings
+        if not count or self.q or self.g < 2 or self.block.labels is not None or best.failure:
+            return best
+        from em_shared.steps.partitions import Regrouping, exchanged
 
+        rng = np.random.default_rng([self.lattice.seed, number, 1])
+        tamed, regrouping = self._partitions.tamed(), None
+        for _ in range(count if self.g > 2 else 0):
+            regrouping = regrouping or Regrouping(tamed, self._log_joint(_mixture_of(best)))
+            if found := self._better(best, tamed.rows, regrouping.drawn(rng)):
+                best, regrouping = found, None
+        is_sparse = len(self.block) < _ROWS_PER_COLUMN * self.g * self.shape.p
+        if is_sparse and self.constraints.form.is_free and not self.compact:
+            clusters = self._log_joint(mixture := _mixture_of(best)).argmax(axis=1)
+            if ((moved := exchanged(tamed.rows, mixture, clusters)) != clusters).any():
+                return self._better(best, tamed.rows, moved) or best
+        return best
 
-def _refined(job: BurnIn, rows: Array, clusters: Integers) -> Integers:
-    """The partition after EM without skewness.
-
-    With many skew directions a component can wrap itself around a cluster's stray rows instead of
-    giving them up. The symmetric family gives them up, at a hundredth of the cost.
-    """
-    family = replace(job.constraints.family, skew=Skew.NONE)
-    constraints = replace(job.constraints, family=family)
-    plain = replace(job, q=0, constraints=constraints, iterations=_REFINING_STEPS, accelerate=False)
-    start = from_partition(rows, job.block.weights, clusters, (job.g, 0), constraints, job.nu)
-    finish = _run(plain, start, 0)
-    if finish.failure or finish.mixture is None:
-        return clusters
-    scores = Score(finish.mixture, job.lattice)(Piece(job.block))
-    return np.asarray(scores.log_joint.argmax(axis=1))
-
-
-def _regrouped(job: BurnIn, best: Finish, number: int) -> Finish:
-    """Try to leave a local maximum by dissolving one component and splitting another.
-
-    This is split-and-merge EM (Ueda, Nakano, Ghahramani and Hinton 2000), with random choices.
-    """
-    rng, rows = np.random.default_rng([job.lattice.seed, number, 1]), tamed(job.block.rows)
-    for _ in range(_REGROUPINGS):
-        if best.failure or best.mixture is None or best.sums is None:
-            break
-        log_joint = Score(best.mixture, job.lattice)(Piece(job.block)).log_joint
-        clusters, shape = regrouped(rows, log_joint, rng), (job.g, 0)
+    def _better(self, best: Finish, rows: Array, clusters: Integers) -> Finish | None:
+        value = value_of(best, self.constraints)
         try:
-            start = from_partition(
-                rows, job.block.weights, clusters, shape, job.constraints, job.nu
-            )
+            trial = self._run(self._first(self.block, rows, clusters), _PLAIN_STEPS, value)
         except DegenerateError:
-            continue
-        trial = _run(job, start, _PLAIN_STEPS)
-        gain = trial.sums.log_likelihood - best.sums.log_likelihood if trial.sums else 0.0
-        if not trial.failure and gain > _SETTLED_GAIN:
-            best = trial
-    return best
+            return None
+        is_better = not trial.failure and value_of(trial, self.constraints) > value + _SAME_MAXIMUM
+        return trial if is_better else None
+
+
+def _mixture_of(finish: Finish) -> Mixture:
+    assert finish.mixture is not None
+    return finish.mixture
+
+
+def value_of(finish: Finish, constraints: Constraints) -> float:
+    """What the race is run for: ℓ, less any penalty."""
+    if finish.mixture is None or finish.sums is None:
+        return -math.inf
+    if not constraints.regularisation.penalises:
+        return finish.sums.log_likelihood
+    from em_shared.steps.acceleration import penalty
+    from em_shared.steps.m_step import with_pooled
+
+    own = with_pooled(constraints, finish.mixture, finish.sums)
+    return finish.sums.log_likelihood - penalty(finish.mixture, finish.sums, own)

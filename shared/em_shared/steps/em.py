@@ -1,136 +1,126 @@
-"""The one EM loop. A start's burn-in runs it on a worker, and a fit runs it on any executor."""
+"""The EM loop, as it runs on any executor; and the same loop compiled whole, for one block.
+
+A small pass takes less time than Python needs to call it, and a race makes thousands. The two loops
+call the same kernels in the same order, and give the same bits.
+"""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from enum import StrEnum
-from typing import NamedTuple, Protocol
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from em_shared import bounds
 from em_shared.arrays import Array
+from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError
 from em_shared.families import Constraints, Parameter
+from em_shared.integral import Lattice
+from em_shared.kernels.compiling import Entry, Indices, Vector, kernel
+from em_shared.kernels.layout import Cells, ScoreArrays, Task
+from em_shared.kernels.scratch import copy, take, with_work
+from em_shared.kernels.sweep import sweep
+from em_shared.kernels.values import (
+    LOST_ROWS,
+    SOUND,
+    Factored,
+    Fault,
+    Rules,
+    SumArrays,
+    copy_mixture,
+    described,
+    empty_sums,
+    factored,
+    fault_of,
+    is_penalised,
+    mixture_of,
+    rules_of,
+    sums_of,
+    take_mixture,
+    take_sums,
+    total_of,
+)
 from em_shared.mixture import Mixture
-from em_shared.steps.acceleration import Memory, from_vector, remember
-from em_shared.steps.bounds import loosest_share
-from em_shared.steps.collapse import check_occupied, check_sound
+from em_shared.steps import acceleration
+from em_shared.steps.acceleration import (
+    TRIALS,
+    Secants,
+    find_direction,
+    learn,
+    move,
+    next_stride,
+    penalty,
+    penalty_at,
+)
+from em_shared.steps.cancellation import check_wanted
+from em_shared.steps.collapse import check_sound, find_collapse
+from em_shared.steps.e_step import NO_SCORES, anchor_for, cells_of, task_of
+from em_shared.steps.iterates import (
+    ROUNDING,
+    Finish,
+    Iterate,
+    Memory,
+    State,
+    Steps,
+    StopReason,
+    StopRule,
+)
+from em_shared.steps.m_step import maximise, pool_scatters, with_pooled
+from em_shared.steps.missing import sweep_patterns
 from em_shared.sums import Sums
+from em_shared.work import iteration_seconds
 
-ROUNDING = 1e-14  # gains below this share of |ℓ| are rounding
-_TRIALS = 2  # of an accelerated step
-
-
-class StopReason(StrEnum):
-    AITKEN = "aitken"
-    LIKELIHOOD = "likelihood"
-    PARAMETERS = "parameters"
-    MAX_ITER = "max_iter"
-    COLLAPSED = "collapsed"
-    INTERRUPTED = "interrupted"
-
-    @property
-    def converged(self) -> bool:
-        return self in (StopReason.AITKEN, StopReason.LIKELIHOOD, StopReason.PARAMETERS)
-
-
-@dataclass(frozen=True, eq=False)
-class Steps:
-    """The two steps on some rows, wherever they run, and what they must respect."""
-
-    e_step: Callable[[Mixture, int], Sums]  # with so many points, if the integral is sampled
-    m_step: Callable[[Mixture, Sums, Constraints], Mixture]
-    constraints: Constraints
-    resolution: Array  # (p,) a component narrower than this in a column has collapsed
-    accelerate: bool
-
-    def checked(self, mixture: Mixture, sums: Sums) -> Mixture:
-        """Raises DegenerateError if the mixture has collapsed. With sigma fixed, none can."""
-        if self.constraints.frees(Parameter.SIGMA):
-            check_sound(mixture, self.resolution, float(sums.counts.sum()))
-        return mixture
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    mixture: Mixture
-    sums: Sums  # the E-step of that mixture
-    memory: Memory | None = None
-    stride: float = 1.0  # the multiple of the accelerated step to try next
-    plain_steps: int = 0  # how many of the latest steps, in a row, were plain EM
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """All of a run of EM, so that it can be saved and taken up again."""
-
-    latest: Iterate
-    trace: tuple[float, ...]  # ℓ at the start and after each iteration
-    points: int  # of the sampled integral
-    best: Mixture  # the latest iterate; under sampling, the best one at these points
-    best_log_likelihood: float
-    sigma_share: float  # the present bound on skewness
-    e_steps: int
-    since: int = 0  # the index in the trace from which gains are judged
-    plain_steps_due: int = 0  # while there are any, nothing is accelerated
-    reason: StopReason | None = None
-    failure: str = ""  # what collapsed
-
-    @staticmethod
-    def first(at: Iterate, accelerate: bool, points: int, e_steps: int) -> "State":
-        likelihood, share = at.sums.log_likelihood, loosest_share(at.mixture) if accelerate else 0.0
-        return State(at, (likelihood,), points, at.mixture, likelihood, share, e_steps)
-
-    @property
-    def iterations(self) -> int:
-        return len(self.trace) - 1
-
-    @property
-    def error(self) -> float:
-        """The standard error of the latest ℓ in the trace."""
-        return math.sqrt(self.latest.sums.variance)
-
-    def moved_to(self, at: Iterate, e_steps: int) -> "State":
-        likelihood = at.sums.log_likelihood
-        is_best = not at.sums.variance > 0 or likelihood >= self.best_log_likelihood
-        return State(
-            at,
-            (*self.trace, likelihood),
-            self.points,
-            at.mixture if is_best else self.best,
-            likelihood if is_best else self.best_log_likelihood,
-            self.sigma_share,
-            self.e_steps + e_steps,
-            self.since,
-            self.plain_steps_due,
-        )
-
-
-class StopRule(Protocol):
-    @property
-    def max_iter(self) -> int: ...
-
-    def judged(self, before: State, after: State) -> State:
-        """`after` with a reason to stop, or with what the next iteration should do otherwise."""
+_UNINTERRUPTED_SECONDS = 0.05
+# A run gives up when _HOPE times its highest recent gain would not give it a _LEAD over the target.
+# Gains fade slowly from that memory, since starts pause before they bloom.
+_HOPE, _FADING, _LEAD = 10.0, 0.85, 0.01
 
 
 def em(state: State, steps: Steps, stop: StopRule) -> Iterator[State]:
     """The state after each iteration. The last one has a reason."""
     while state.reason is None and state.iterations < stop.max_iter:
-        at, constraints = state.latest, replace(steps.constraints, sigma_share=state.sigma_share)
+        at = state.latest
         try:
-            check_occupied(at.sums.counts, constraints)
+            constraints = _constraints_at(state, steps)
             mixture = steps.m_step(at.mixture, at.sums, constraints)  # Algorithm 3
-            new, memory, passes = _accelerated(state, steps.checked(mixture, at.sums), steps)
+            new, memory, passes = _accelerated(
+                state, _checked(mixture, at, steps), steps, constraints
+            )
             if new is None:
                 sums, passes = steps.e_step(mixture, state.points), passes + 1  # Algorithm 2
                 new = Iterate(mixture, sums, memory, plain_steps=at.plain_steps + 1)
-            state = stop.judged(state, state.moved_to(new, passes))  # Algorithm 4
-        except (DegenerateError, np.linalg.LinAlgError) as error:
+            gain = _gain(at, new.mixture, new.sums, constraints) / steps.unit
+            is_plain = steps.unit == 1 and not constraints.regularisation.penalises
+            state = stop.judged(
+                state, state.moved_to(new, None if is_plain else gain, passes)
+            )  # Algorithm 4
+        except DegenerateError as error:
             state = replace(state, reason=StopReason.COLLAPSED, failure=str(error))
         yield state
     if state.reason is None:
         yield replace(state, reason=StopReason.MAX_ITER)
+
+
+def _constraints_at(state: State, steps: Steps) -> Constraints:
+    """Raises DegenerateError if a component has no rows. With its sigma fixed, it may be absent."""
+    at, constraints = state.latest, steps.constraints
+    if constraints.frees(Parameter.SIGMA) and not min(at.sums.counts.tolist()) > 0:
+        raise DegenerateError(described(Fault(LOST_ROWS, int(at.sums.counts.argmin()), 0, 0.0), 0))
+    if state.sigma_share:
+        constraints = replace(constraints, sigma_share=state.sigma_share)
+    return with_pooled(constraints, at.mixture, at.sums)
+
+
+def _gain(at: Iterate, mixture: Mixture, sums: Sums, constraints: Constraints) -> float:
+    """In ℓ less the penalty. That depends on the sums, and is held as the M-step holds it."""
+    before = at.sums.log_likelihood - penalty(at.mixture, at.sums, constraints)
+    return sums.log_likelihood - penalty(mixture, at.sums, constraints) - before
+
+
+def _checked(mixture: Mixture, at: Iterate, steps: Steps) -> Mixture:
+    check_sound(mixture, steps.resolution, at.sums.total_count / steps.unit, steps.constraints)
+    return mixture
 
 
 class _Attempt(NamedTuple):
@@ -139,29 +129,191 @@ class _Attempt(NamedTuple):
     e_steps: int
 
 
-def _accelerated(state: State, updated: Mixture, steps: Steps) -> _Attempt:
-    """Look beyond the M-step's mixture for one that raises ℓ."""
+def _accelerated(
+    state: State, updated: Mixture, steps: Steps, constraints: Constraints
+) -> _Attempt:
+    """Look beyond the M-step's mixture for one that raises ℓ.
+
+    A sampled ℓ may seem to fall by its error: the gradient, which is far less noisy, says it rises.
+    """
     at, passes = state.latest, 0
-    memory = remember(at.memory, at.mixture, at.sums, updated) if steps.accelerate else None
-    if memory is None or state.plain_steps_due:
+    if not steps.accelerate:
+        return _Attempt(None, None, passes)
+    memory = acceleration.remember(at.memory, at.mixture, at.sums, constraints, updated)
+    if state.plain_steps_due:
         return _Attempt(None, memory, passes)
-    constraints = replace(steps.constraints, sigma_share=state.sigma_share)
-    (point, slope, _), direction = memory.here, memory.direction()
-    promise, stride = float(slope @ direction), at.stride
-    for _ in range(_TRIALS if promise > ROUNDING * abs(at.sums.log_likelihood) else 0):
+    (direction, promise), stride = acceleration.direction_of(memory), at.stride
+    for _ in range(TRIALS if promise > ROUNDING * abs(at.sums.log_likelihood) else 0):
         try:
-            with np.errstate(all="ignore"):
-                trial = from_vector(point + stride * direction, at.mixture, constraints)
-                steps.checked(trial, at.sums)
+            trial = acceleration.moved(memory, stride, direction, at.mixture, constraints)
+            _checked(trial, at, steps)
             passes += 1
             sums = steps.e_step(trial, state.points)
         except DegenerateError:
             stride /= 4
             continue
-        # The share of the first-order gain that came true: 1/2 at the top of a parabola.
-        kept = (sums.log_likelihood - at.sums.log_likelihood) / (stride * promise)
-        if kept > 0 and sums.counts.min() > 0:
-            stride = min(4 * stride, 1e4) if kept > 0.95 else 1.0
-            return _Attempt(Iterate(trial, sums, memory, stride), memory, passes)
-        stride *= max(0.5 / (1 - min(kept, 0)), 0.05)
-    return _Attempt(None, memory.forgotten(), passes)
+        gain = _gain(at, trial, sums, constraints)
+        kept = gain / (stride * promise)
+        if gain > -state.error and min(sums.counts.tolist()) > 0:
+            found = Iterate(trial, sums, memory, next_stride(stride, kept))
+            return _Attempt(found, memory, passes)
+        stride = next_stride(stride, min(kept, 0.0))
+    return _Attempt(None, Memory(memory.here, memory.pairs[:, :0]), passes)
+
+
+class Plan(NamedTuple):
+    """Of a short run."""
+
+    iterations: int
+    plain_steps: int  # to begin with
+    accelerate: bool
+    settled_gain: float  # the run ends with an iteration that gains less
+    target: float  # or once ℓ is unlikely to pass this
+
+
+class _Run(NamedTuple):
+    """A State that is kept in place. An iteration changes it only as it ends."""
+
+    mixture: Factored
+    sums: SumArrays
+    secants: Secants
+    counters: Indices
+    pace: Vector  # the stride, and the highest recent gain
+
+
+_ITERATIONS, _E_STEPS, _IS_SETTLED = range(3)
+
+
+def short_run(
+    block: Block,
+    start: Mixture,
+    constraints: Constraints,
+    resolution: Array,
+    lattice: Lattice,
+    plan: Plan,
+) -> Finish:
+    """Raises DegenerateError only if the start itself is no mixture."""
+    share = bounds.loosest_share(start) if plan.accelerate else 0.0
+    rules = rules_of(replace(constraints, sigma_share=share) if share else constraints, start.q)
+    mixture = Factored._make(map(np.ndarray.copy, factored(start)))
+    if rules.prior_rows:
+        rules = rules._replace(pooled=np.empty(mixture.sigma.shape[1:]))
+    size = acceleration.vector_size(mixture)
+    room = min(plan.iterations, acceleration.pairs_kept(size)) * plan.accelerate
+    secants = Secants(np.empty((3, size)), np.empty((3, room, size)), np.array((0, -1)))
+    run = _Run(mixture, empty_sums(mixture), secants, np.zeros(3, np.int64), np.array((1.0, 0.0)))
+    cells, least = cells_of(block), np.ascontiguousarray(resolution, np.float64)
+    task = task_of(start.g, Piece(block), lattice, anchor_for(block.total_weight), -np.inf)
+    seconds = iteration_seconds(block, start.shape, start.is_compact, lattice.points)
+    step = 1 + int(_UNINTERRUPTED_SECONDS / seconds)
+    for until in range(step, plan.iterations + step + 1, step):
+        check_wanted()
+        part = Plan(min(until, plan.iterations), *plan[1:])
+        fault = with_work(_advance, run, cells, task, NO_SCORES, rules, least, part)
+        if fault.cause or run.counters[_IS_SETTLED] or until >= plan.iterations:
+            break
+    failure, passes = described(fault, start.p) if fault.cause else "", int(run.counters[_E_STEPS])
+    if not passes:
+        return Finish(None, None, failure, 1)
+    return Finish(mixture_of(mixture, start.is_compact), sums_of(run.sums), failure, passes)
+
+
+@kernel
+def _e_step(
+    work: Vector, mixture: Factored, cells: Cells, task: Task, sums: SumArrays, none: ScoreArrays
+) -> int:
+    if cells.has_holes:
+        return sweep_patterns(work, mixture, cells, task, sums, none)
+    return sweep(work, mixture, cells, task, sums, none)
+
+
+@kernel
+def _value(work: Vector, mixture: Factored, sums: SumArrays, counts: Vector, rules: Rules) -> float:
+    return float(sums.totals[0]) - (
+        penalty_at(work, mixture, counts, rules) if is_penalised(rules) else 0.0
+    )
+
+
+@kernel
+def _first_empty(counts: Vector) -> int:
+    for k in range(len(counts)):
+        if not counts[k] > 0.0:
+            return k
+    return -1
+
+
+@Entry
+def _advance(
+    work: Vector,
+    run: _Run,
+    cells: Cells,
+    task: Task,
+    none: ScoreArrays,
+    rules: Rules,
+    resolution: Vector,
+    plan: Plan,
+) -> Fault:
+    at, at_sums, secants, counters = run.mixture, run.sums, run.secants, run.counters
+    (g, p, q), width = at.delta.shape, at.sigma.shape[2]
+    updated, work = take_mixture(work, g, p, q, width)
+    trial, work = take_mixture(work, g, p, q, width)
+    sums, work = take_sums(work, g, p, q, width)
+    direction, work = take(work, secants.here.shape[1:])
+    if not counters[_E_STEPS]:
+        cause = _e_step(work, at, cells, task, at_sums, none)
+        if cause:
+            return fault_of(cause)
+        counters[_E_STEPS] = 1
+    while counters[_ITERATIONS] < plan.iterations and not counters[_IS_SETTLED]:
+        empty = _first_empty(at_sums.counts)
+        if rules.frees_sigma and empty >= 0:
+            return Fault(LOST_ROWS, empty, 0, 0.0)
+        if rules.prior_rows:
+            pool_scatters(work, at, at_sums, rules, rules.pooled)
+        total, value = total_of(at_sums.counts), _value(work, at, at_sums, at_sums.counts, rules)
+        cause = maximise(work, at, at_sums, rules, total, updated)
+        if cause:
+            return fault_of(cause)
+        fault = find_collapse(work, updated, resolution, total, rules)
+        if fault.cause:
+            return fault
+        new, passes, stride, gain, is_found = trial, 0, run.pace[0], 0.0, False
+        is_tried = plan.accelerate and counters[_ITERATIONS] >= plan.plain_steps
+        if plan.accelerate:
+            learn(work, secants, at, at_sums, rules, updated)
+        promise = find_direction(work, secants, direction) if is_tried else 0.0
+        for _ in range(TRIALS if promise > ROUNDING * abs(at_sums.totals[0]) else 0):
+            is_valid = not move(work, secants.here[0], stride, direction, at, rules, trial)
+            if is_valid and not find_collapse(work, trial, resolution, total, rules).cause:
+                passes += 1
+                if not _e_step(work, trial, cells, task, sums, none):
+                    gain = _value(work, trial, sums, at_sums.counts, rules) - value
+                    kept = gain / (stride * promise)
+                    is_found = (
+                        gain > -math.sqrt(at_sums.totals[1]) and _first_empty(sums.counts) < 0
+                    )
+                    stride = next_stride(stride, kept if is_found or kept < 0.0 else 0.0)
+                    if is_found:
+                        break
+                    continue
+            stride /= 4.0
+        if not is_found:
+            new, passes, stride = updated, passes + 1, 1.0
+            cause = _e_step(work, new, cells, task, sums, none)
+            if cause:
+                return fault_of(cause)
+            gain = _value(work, new, sums, at_sums.counts, rules) - value
+            if is_tried:
+                secants.span[1] = 0
+        copy_mixture(new, at)
+        copy(sums.totals, at_sums.totals)
+        copy(sums.counts, at_sums.counts)
+        copy(sums.tails, at_sums.tails)
+        copy(sums.moments, at_sums.moments)
+        recent = gain if gain > _FADING * run.pace[1] else _FADING * run.pace[1]
+        is_behind = value + gain + _HOPE * recent < plan.target + _LEAD
+        counters[_IS_SETTLED] = abs(gain) < plan.settled_gain or is_behind
+        run.pace[0], run.pace[1] = stride, recent
+        counters[_ITERATIONS] += 1
+        counters[_E_STEPS] += passes
+    return fault_of(SOUND)

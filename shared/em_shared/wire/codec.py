@@ -17,11 +17,12 @@ from numpy.typing import NDArray
 
 from em_shared.block import Block, Piece
 from em_shared.errors import InputError
-from em_shared.families import Constraints, Family, Parameter, Skew
+from em_shared.families import UNREGULARISED, Constraints, Family, Parameter, Regularisation, Skew
 from em_shared.forms import FORMS
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.burn_in import BurnIn, Finish, Start
+from em_shared.steps.burn_in import BurnIn, Start
+from em_shared.steps.iterates import Finish
 from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.sums import Scores, Sums
 from em_shared.wire.v1 import model_pb2
@@ -130,6 +131,14 @@ def repeated(member: Codec, collect: Any = tuple, arrange: Any = list) -> Codec:
     )
 
 
+def _unless(usual: Any, codec: Codec) -> Codec:
+    """For a field that a release lacks: its usual value travels as nothing."""
+    return Codec(
+        lambda value: None if value is usual else codec.write(value),
+        lambda message, blocks: codec.read(message, blocks) if message.ByteSize() else usual,
+    )
+
+
 def _array(element: type[np.generic]) -> Codec:
     on_wire = np.dtype(element).newbyteorder("<")
 
@@ -192,12 +201,20 @@ record(Scores, ("log_joint", "log_joint", DOUBLES), ("variance", "variance", DOU
 FAMILY = record(
     Family, ("name", "name", TEXT), ("skew", "skew", choice(Skew)), ("nu", "nu", FLOAT.optional)
 )
+_REGULARISATION = record(
+    Regularisation,
+    ("ridge", "ridge", DOUBLES.optional),
+    ("prior_rows", "prior_rows", FLOAT),
+    ("pooled", "pooled", DOUBLES.optional),
+    ("floor", "floor", DOUBLES.optional),
+)
 CONSTRAINTS = record(
     Constraints,
     ("family", "family", FAMILY),
     ("covariance", "form", FORM),
     ("fixed", "fixed", PARAMETERS),
     ("sigma_share", "sigma_share", FLOAT),
+    ("regularisation", "regularisation", _unless(UNREGULARISED, _REGULARISATION)),
 )
 _LATTICE = record(Lattice, ("points", "points", INT), ("seed", "seed", INT))
 _OVER_ROWS = ("mixture", "mixture", MIXTURE), ("lattice", "lattice", _LATTICE)
@@ -222,6 +239,9 @@ record(
     ("burn_in", "iterations", INT),
     ("accelerate", "accelerate", BOOL),
     ("lattice", "lattice", _LATTICE),
+    ("compact", "compact", BOOL),
+    ("regroupings", "regroupings", INT.optional),
+    ("target", "target", FLOAT.optional),
 )
 record(Start, ("number", "number", INT), ("initial", "initial", MIXTURE.optional))
 record(

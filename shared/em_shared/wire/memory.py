@@ -15,6 +15,7 @@ from em_shared.machine import usable_memory_bytes
 from em_shared.messages import Message
 from em_shared.wire.limits import MIB
 from em_shared.wire.validation import Dimensions
+from em_shared.work import TREE_ROWS, WIDEST_SPHERED
 
 _SHARE_OF_MEMORY = 0.4
 # Real work takes memory in proportion to its rows and parameters. Unless the operator has set the
@@ -24,10 +25,9 @@ _BYTES_FOR_A_GIVEN_BYTE = 256
 _WAKE_SECONDS = 0.1
 
 _TILE_BYTES = 8 * MIB
-_TAIL_TABLE_BYTES = 56_000  # of one component, while they are computed
-_STACK_BYTES = 16 * MIB  # of each array that holds the marginals of many patterns
-_TREE_BYTES = 12 * MIB  # Ward's, over at most 1,000 rows
+_KEPT_PARTITION_BYTES = 32 * MIB
 _SECANT_PAIRS = 30
+_FIRST_SCRATCH_BYTES, _KEPT_SCRATCH_BYTES = MIB + MIB // 8, 32 * MIB  # with a call's small objects
 
 
 class Work(NamedTuple):
@@ -38,9 +38,10 @@ class Work(NamedTuple):
     each: int  # for each item while it runs
 
 
-def sums_bytes(g: int, p: int, q: int) -> int:
+def sums_bytes(shape: Dimensions, compact: bool) -> int:
     """Also a bound on the parameters of the same mixture."""
-    return 8 * g * (2 + (1 + q + p) ** 2)
+    g, p, q = shape
+    return 8 * g * (2 + (1 + q + p) * (1 + q + (1 if compact else p)))
 
 
 def e_step_work(job: Any, pieces: Sequence[Any]) -> Work:
@@ -54,53 +55,67 @@ def score_work(job: Any, pieces: Sequence[Any]) -> Work:
 
 
 def m_step_work(_job: Any, parts: Sequence[Any]) -> Work:
-    sizes = [sums_bytes(*part.mixture.delta.shape) for part in parts]
-    return Work(sum(sizes), 0, 16 * max(sizes))
+    sizes = [sums_bytes(part.mixture.shape, part.mixture.is_compact) for part in parts]
+    return Work(sum(sizes), 0, _scratch_bytes(16 * max(sizes)) + 16 * max(sizes))
 
 
-def burn_in_work(job: Any, _starts: Sequence[Any]) -> Work:
-    (n, p), g, q = job.block.rows.shape, job.g, job.q
-    partition = _TREE_BYTES + 8 * n * (8 * p + 4 * g + 4 * q + 16)
-    em = em_bytes((g, p, q), job.iterations if job.accelerate else 0)
-    return Work(job.block.rows.nbytes, 0, partition + em + _holes_bytes((g, p, q), job.block))
+def finish_bytes(job: Any, start: Any) -> int:
+    return 2 * sums_bytes(job.shape, _stays_compact(job, start))
 
 
-def em_bytes(shape: Dimensions, accelerated_iterations: int) -> int:
+def burn_in_work(job: Any, starts: Sequence[Any]) -> Work:
+    n, (g, p, q) = len(job.block), job.shape
+    compact = all(_stays_compact(job, start) for start in starts)
+    # The starts share up to three tamings of the rows, or six if those have weights. Each comes
+    # in five layouts, and the rest is for the rows repeated by weight and with their holes filled.
+    tamings = min(len(starts), 3 if job.block.weights is None else 6)
+    shared = 8 * n * p * (5 * tamings + 3) + min(_KEPT_PARTITION_BYTES, 8 * n * len(starts))
+    is_scored = job.shape.sampled or any(start.initial is not None for start in starts)
+    sphering = 0 if compact and p > WIDEST_SPHERED else 48 * p * p
+    own = 8 * n * (12 * p + 7 * g * is_scored + 4 * q + 16) + 9 * g * min(n, TREE_ROWS) + sphering
+    em = em_bytes(job.shape, job.iterations if job.accelerate else 0, compact)
+    holes = _holes_bytes(job.shape, compact, job.block)
+    return Work(job.block.rows.nbytes, shared, own + em + holes)
+
+
+def _stays_compact(job: Any, start: Any) -> bool:
+    return bool(job.compact and (start.initial is None or start.initial.is_compact))
+
+
+def em_bytes(shape: Dimensions, accelerated_iterations: int, compact: bool) -> int:
     """A run of EM on complete rows, apart from those."""
-    g, p, q = shape
-    secants = 64 * min(accelerated_iterations, _SECANT_PAIRS) * g * (2 + p * (1 + p + q))
-    return _prepared_bytes(shape) + _sweep_bytes(shape) + 24 * sums_bytes(*shape) + secants
+    size = sums_bytes(shape, compact)
+    secants = 6 * min(accelerated_iterations, _SECANT_PAIRS) * size
+    return _sweep_bytes(shape, compact) + 80 * size + secants
 
 
 def _over_rows(job: Any, pieces: Sequence[Any], row_bytes: int) -> Work:
-    shape, blocks = job.mixture.delta.shape, {piece.block for piece in pieces}
+    shape, compact = job.mixture.shape, job.mixture.is_compact
+    blocks = {piece.block for piece in pieces}
     given = sum(array.nbytes for array in job.mixture.arrays) + sum(b.rows.nbytes for b in blocks)
-    most = max(len(block) * row_bytes + _holes_bytes(shape, block) for block in blocks)
-    return Work(given, _prepared_bytes(shape), _sweep_bytes(shape) + most)
+    most = max(len(block) * row_bytes + _holes_bytes(shape, compact, block) for block in blocks)
+    return Work(given, 5 * sums_bytes(shape, compact), _sweep_bytes(shape, compact) + most)
 
 
-def _prepared_bytes(shape: Dimensions) -> int:
-    g, _, q = shape
-    return 8 * sums_bytes(*shape) + g * (_TAIL_TABLE_BYTES if 1 <= q <= 3 else 1000)
-
-
-def _sweep_bytes(shape: Dimensions) -> int:
-    """A tile of 16 to 240 rows, the scratch of the integral, and the sums."""
+def _sweep_bytes(shape: Dimensions, compact: bool) -> int:
+    """A tile of 16 to 240 rows, the scratch of the integral, the terms and the sums."""
     g, p, q = shape
-    row = 8 * (g + 1) * (p + q + q * (q + 1) // 2 + 24)
-    tile = min(240 * row, _TILE_BYTES + 16 * row)
-    return tile + 500 * (q + 24) ** 2 + 4 * sums_bytes(g, p + 4, q)
+    row = 8 * (2 * p + g * (0 if compact else p) + g * (q + q * (q + 1) // 2 + 12))
+    tile = min(240 * row, _TILE_BYTES + 17 * row)
+    scratch = tile + 500 * (q + 24) ** 2 + 400 * g + 3 * sums_bytes((g, p + 2, q), compact)
+    return _scratch_bytes(scratch) + sums_bytes(shape, compact)
 
 
-def _holes_bytes(shape: Dimensions, block: Block) -> int:
-    """The marginals of a stack of patterns, and the sums of every stack."""
+def _holes_bytes(shape: Dimensions, compact: bool, block: Block) -> int:
+    """One pattern's law and sums, the rows' order, and the masks that find it."""
     if block.patterns is None:
         return 0
-    (g, p, q), counts = shape, [len(group.rows) for group in block.patterns]
-    step = max(1, _STACK_BYTES // (8 * g * (1 + p + q) ** 2))
-    stacks = sum(-(-count // step) for count in counts)
-    marginals = 22 * min(step, max(counts)) * sums_bytes(g, p + 1, q) + 2000 * max(counts)
-    return marginals + 2 * _prepared_bytes(shape) + stacks * sums_bytes(*shape) + 64 * len(block)
+    return _scratch_bytes(14 * sums_bytes(shape, compact)) + 64 * len(block) + block.rows.size * 3
+
+
+def _scratch_bytes(needed: int) -> int:
+    """A thread's buffer doubles until it is long enough, while the thread holds an earlier one."""
+    return _FIRST_SCRATCH_BYTES + 2 * needed + min(needed, _KEPT_SCRATCH_BYTES)
 
 
 class Budget:

@@ -9,7 +9,8 @@ import grpc
 from em_shared.block import Block, Piece
 from em_shared.errors import InputError
 from em_shared.mixture import Mixture
-from em_shared.steps.burn_in import BurnIn, Finish, Start
+from em_shared.steps.burn_in import BurnIn, Start
+from em_shared.steps.iterates import Finish
 from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.sums import Scores, Sums
 from em_shared.wire import limits, memory, validation
@@ -17,8 +18,11 @@ from em_shared.wire.access import RefusedError
 from em_shared.wire.memory import Work, sums_bytes
 from em_shared.wire.v1 import worker_pb2
 
-# Raise it whenever a message, or what a job computes from one, changes its meaning.
-PROTOCOL = 1
+# A request names the oldest protocol that can serve it, so that a server which would overlook one
+# of its fields refuses it. The second adds the ridge, the prior and the floor, compact sigmas, and
+# the other forms of sigma.
+PROTOCOL, NEWEST_PROTOCOL = 1, 2
+_FIRST_FORMS = "full", "tied", "diag", "spherical"
 WORKER_SERVICE = worker_pb2.DESCRIPTOR.services_by_name["WorkerService"].full_name
 
 
@@ -50,11 +54,23 @@ class Rpc:
         return Work(given, kept + result_copies * results, each)
 
 
+def protocol_for(job: Any, items: Sequence[Any]) -> int:
+    if isinstance(job, BurnIn):
+        is_compact = job.compact or any(each.initial and each.initial.is_compact for each in items)
+    else:
+        holders = items if isinstance(job, MStep) else [job]
+        is_compact = any(each.mixture.is_compact for each in holders)
+    is_plain = not isinstance(job, MStep | BurnIn) or (
+        job.constraints.regularisation.is_plain and job.constraints.form.name in _FIRST_FORMS
+    )
+    return PROTOCOL if is_plain and not is_compact else NEWEST_PROTOCOL
+
+
 def check_header(header: worker_pb2.Header) -> None:
-    if header.protocol != PROTOCOL:
+    if not PROTOCOL <= header.protocol <= NEWEST_PROTOCOL:
         raise RefusedError(
             grpc.StatusCode.FAILED_PRECONDITION,
-            f"The server speaks protocol {PROTOCOL} and the caller {header.protocol}. "
+            f"The server speaks protocol {NEWEST_PROTOCOL} and the caller {header.protocol}. "
             "Install the same version of multinode-em on both.",
         )
     if len(header.fit_id) > limits.MAX_FIT_ID_LENGTH or not header.fit_id.isprintable():
@@ -69,7 +85,7 @@ def footprint(block: Block) -> int:
 
 
 def _mixture_bytes(mixture: Mixture) -> int:
-    return sums_bytes(*mixture.delta.shape)
+    return sums_bytes(mixture.shape, mixture.is_compact)
 
 
 def _scores_bytes(job: Score, piece: Piece) -> int:
@@ -124,7 +140,7 @@ RPCS: dict[type[Any], Rpc] = {
             validation.check_burn_in,
             validation.check_start,
             validation.check_finish,
-            lambda job, _: 2 * sums_bytes(job.g, job.block.rows.shape[1], job.q),
+            memory.finish_bytes,
             memory.burn_in_work,
         ),
     )

@@ -15,11 +15,12 @@ from numpy.typing import NDArray
 
 from em_shared.block import UNKNOWN_LABEL, Block, Piece
 from em_shared.errors import DegenerateError, EmError, InputError
-from em_shared.families import Constraints
+from em_shared.families import Constraints, Parameter
 from em_shared.integral import MAX_POINTS, MAX_SKEW_RANK, MIN_POINTS, Lattice
 from em_shared.messages import Message, Setting
-from em_shared.mixture import Mixture
-from em_shared.steps.burn_in import BurnIn, Finish, Start
+from em_shared.mixture import MAX_COLUMNS, MAX_COMPACT_COLUMNS, Mixture, saves_by_diagonal
+from em_shared.steps.burn_in import BurnIn, Start
+from em_shared.steps.iterates import Finish
 from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.sums import Scores, Sums
 from em_shared.wire import limits
@@ -47,7 +48,7 @@ def check_block(block: Block) -> None:
         raise InputError(f"the rows of a block have the shape {block.rows.shape}, not (n, p)")
     n, p = block.rows.shape
     check_within("the number of rows of a block", n, 1, limits.MAX_ROW_NUMBER)
-    check_within("p", p, 1, limits.MAX_COLUMNS)
+    check_within("p", p, 1, MAX_COMPACT_COLUMNS)
     check_within("first_row", block.first_row, 0, limits.MAX_ROW_NUMBER)
     if not _finite(block.rows):
         if np.isinf(block.rows).any():
@@ -84,7 +85,9 @@ def check_m_step(job: MStep) -> None:
 
 def check_burn_in(job: BurnIn) -> None:
     p = job.block.rows.shape[1]
-    _check_dimensions(job.g, p, job.q)
+    _check_dimensions(job.g, p, job.q, job.compact)
+    _check_sigma_rules(job.constraints, p, job.compact)
+    check_within("regroupings", job.regroupings or 0, 0, limits.MAX_REGROUPINGS)
     _check_skew_rank(job.constraints, p, job.q)
     check_labels(job.block, job.g)
     _check_lattice(job.lattice)
@@ -109,20 +112,24 @@ def check_piece(job: EStep | Score, piece: Piece) -> None:
 
 
 def check_part(job: MStep, part: Part) -> None:
-    g, p, q = _dimensions_of(part.mixture)
+    _, p, q = _dimensions_of(part.mixture)
     _check_skew_rank(job.constraints, p, q)
-    _check_sums(part.sums, (g, p, q))
+    _check_sigma_rules(job.constraints, p, part.mixture.is_compact)
+    if (extra := job.constraints.regularisation).prior_rows and extra.pooled is None:
+        raise InputError("a prior comes without its pooled scatter")
+    _check_sums(part.sums, part.mixture)
     _check_parameters(part.mixture)
 
 
 def check_start(job: BurnIn, start: Start) -> None:
     check_within("the number of a start", start.number, 0, limits.MAX_ROW_NUMBER)
     if start.initial is not None:
-        check_mixture(start.initial, (job.g, job.block.rows.shape[1], job.q))
+        check_mixture(start.initial, job.shape)
+        _check_sigma_rules(job.constraints, job.shape.p, start.initial.is_compact)
 
 
 def check_sums(job: EStep, _piece: Piece, sums: Sums) -> None:
-    _check_sums(sums, (job.mixture.g, job.mixture.p, job.mixture.q))
+    _check_sums(sums, job.mixture)
 
 
 def check_scores(job: Score, piece: Piece, scores: Scores) -> None:
@@ -133,13 +140,14 @@ def check_scores(job: Score, piece: Piece, scores: Scores) -> None:
 
 def check_updated(_job: MStep, part: Part, mixture: Mixture) -> None:
     check_mixture(mixture, (part.mixture.g, part.mixture.p, part.mixture.q))
+    check_shape("sigma", mixture.sigma, part.mixture.sigma.shape)
 
 
 def check_finish(job: BurnIn, _start: Start, finish: Finish) -> None:
     dimensions = job.g, job.block.rows.shape[1], job.q
     if finish.mixture is not None and finish.sums is not None:
         check_mixture(finish.mixture, dimensions)
-        _check_sums(finish.sums, dimensions)
+        _check_sums(finish.sums, finish.mixture)
     elif finish.mixture is not None or finish.sums is not None or not finish.failure:
         raise InputError("a start ends with neither a whole result nor a failure")
 
@@ -148,10 +156,10 @@ def _dimensions_of(mixture: Mixture) -> Dimensions:
     if mixture.delta.ndim != 3:
         raise InputError(f"the shape of delta is {mixture.delta.shape}, not (g, p, q)")
     g, p, q = mixture.delta.shape
-    _check_dimensions(g, p, q)
+    _check_dimensions(g, p, q, mixture.is_compact)
     check_shape("weights", mixture.weights, (g,))
     check_shape("mu", mixture.mu, (g, p))
-    check_shape("sigma", mixture.sigma, (g, p, p))
+    check_shape("sigma", mixture.sigma, (g, p) if mixture.is_compact else (g, p, p))
     check_shape("nu", mixture.nu, (g,))
     return g, p, q
 
@@ -177,22 +185,22 @@ def _check_parameters(mixture: Mixture) -> None:
     _dimensions_of(mixture)
     if not _in_range(mixture):
         raise DegenerateError("a parameter is not finite, or is out of its range")
-    # It raises unless sigma is positive definite. The mixture keeps the factor for the step.
-    _ = mixture.sigma_root
 
 
-def _check_sums(sums: Sums, dimensions: Dimensions) -> None:
-    g, p, q = dimensions
+def _check_sums(sums: Sums, mixture: Mixture) -> None:
+    g, p, q = mixture.shape
     _finite_array("counts", sums.counts, (g,))
     _finite_array("tails", sums.tails, (g,))
-    _finite_array("moments", sums.moments, (g, 1 + q + p, 1 + q + p))
+    _finite_array("moments", sums.moments, (g, 1 + q + p, 1 + q + (1 if mixture.is_compact else p)))
     if not (math.isfinite(sums.log_likelihood) and math.isfinite(sums.variance)):
         raise InputError("the log-likelihood or its variance is not finite")
 
 
-def _check_dimensions(g: int, p: int, q: int) -> None:
+def _check_dimensions(g: int, p: int, q: int, compact: bool) -> None:
+    if compact and not saves_by_diagonal(p, q):
+        raise InputError(f"sigma is compact, which needs p > q + 1, but p = {p} and q = {q}")
     check_within("g", g, 1, limits.MAX_COMPONENTS)
-    check_within("p", p, 1, limits.MAX_COLUMNS)
+    check_within("p", p, 1, MAX_COMPACT_COLUMNS if compact else MAX_COLUMNS)
     check_within("q", q, 0, MAX_SKEW_RANK)
 
 
@@ -200,6 +208,20 @@ def _check_constraints(constraints: Constraints) -> None:
     _check_nu(constraints.family.nu)
     if not 0 <= constraints.sigma_share <= 0.5:
         raise InputError(f"sigma_share is {constraints.sigma_share}. Give 0 to 0.5.")
+
+
+def _check_sigma_rules(constraints: Constraints, p: int, compact: bool) -> None:
+    extra = constraints.regularisation
+    if compact and constraints.frees(Parameter.SIGMA) and not constraints.form.is_diagonal:
+        raise InputError(f"sigma is compact, but its form is {constraints.form}")
+    if not 0 <= extra.prior_rows < math.inf:
+        raise InputError(f"prior_rows is {extra.prior_rows}. Give a finite number from 0.")
+    if extra.pooled is not None:
+        _finite_array("pooled", extra.pooled, (p,) if compact else (p, p))
+    for name, variances in ("ridge", extra.ridge), ("floor", extra.floor):
+        if variances is not None:
+            _finite_array(name, variances, (p,))
+            _positive(name, variances.min())
 
 
 def _check_skew_rank(constraints: Constraints, p: int, q: int) -> None:

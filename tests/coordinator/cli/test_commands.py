@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+from em_coordinator.cli.fit_options import with_prior_rows
 from em_coordinator.cli.main import app
 from em_coordinator.model.file import read_model, to_json
 from em_coordinator.model.model import Model
@@ -246,3 +247,16 @@ def test_a_model_keeps_its_markers_and_its_data_set(tmp_path):
         for name in ("a-fit/assignments.csv", "b.csv", "b-fit/assignments.csv")
     )
     np.testing.assert_allclose(others, [fitted, fitted])
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("--prior data.csv", "--prior=inf data.csv"),
+        ("data.csv --prior", "data.csv --prior=inf"),
+        ("--prior -g 2", "--prior=inf -g 2"),
+        ("--prior 2.5 data.csv", "--prior 2.5 data.csv"),
+    ],
+)
+def test_the_prior_may_come_without_its_rows(typed, meant):
+    assert with_prior_rows(typed.split()) == meant.split()

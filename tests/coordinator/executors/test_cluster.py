@@ -21,7 +21,16 @@ from em_shared.integral import MAX_SKEW_RANK, Lattice
 from em_shared.steps.jobs import EStep, Score
 from em_shared.wire.limits import MAX_ITEMS
 from em_shared.wire.rpcs import footprint
-from tests.shared.wire.cases import KINDS, bits, case, e_step, local_bits, mixture, pieces
+from tests.shared.wire.cases import (
+    KINDS,
+    bits,
+    case,
+    e_step,
+    local_bits,
+    mixture,
+    pieces,
+    regularised_case,
+)
 from tests.support.workers import HOST, addresses
 from tests.worker.doubles import Scripted
 
@@ -42,6 +51,13 @@ def total(executor, name):
 @pytest.mark.parametrize("kind", KINDS)
 def test_results_are_the_bits_of_a_local_call(cluster, kind, q):
     job, items = case(kind, q)
+    assert bits(cluster.map(job, items)) == local_bits(job, items)
+
+
+@pytest.mark.parametrize("form", ["VEI", "VVE"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_compact_sigmas_and_regularisation_travel(cluster, kind, form):
+    job, items = regularised_case(kind, form)
     assert bits(cluster.map(job, items)) == local_bits(job, items)
 
 

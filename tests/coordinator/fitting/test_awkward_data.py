@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
 from em_shared.mixture import Mixture
-from em_shared.steps.em import StopReason
 from tests.support.cases import bundled, clusters, fitted, random_mixture, simulate
 
 
@@ -60,15 +59,16 @@ def test_duplicate_and_rounded_rows_do_not_capture_a_component(family):
     assert np.linalg.eigvalsh(fit.mixture.omega).min() > 0.1
 
 
-def test_when_every_start_collapses_a_warning_names_the_component_and_the_cause(rng):
-    rows = np.vstack(
-        [rng.standard_normal((200, 2)), np.c_[rng.standard_normal(150), np.full(150, 9.0)]]
-    )
+@pytest.mark.parametrize(("direction", "hold"), [([1, 0], "a floor"), ([1, -1], "--prior 4")])
+def test_when_every_start_collapses_a_warning_names_the_component_and_what_holds_it(
+    direction, hold, rng
+):
+    rows = np.vstack([rng.standard_normal((200, 2)), rng.standard_normal((150, 1)) * direction + 9])
     fit = fitted(rows, 2, "normal", starts=4)
-    assert fit.reason is StopReason.COLLAPSED
+    assert fit.reason.converged
+    assert clusters(fit).tolist() == [0] * 200 + [1] * 150
     assert warned(fit, "component 2")
-    assert warned(fit, "tied")
-    assert np.isfinite(fit.log_likelihood)
+    assert warned(fit, hold)
 
 
 @pytest.mark.parametrize("family", ["normal", "t", "skew-t"])

@@ -12,7 +12,6 @@ from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import score_rows
 from em_shared.block import Block, Piece
 from em_shared.families import FAMILIES, Constraints, Parameter, Skew
-from em_shared.forms import FORMS
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import Score
@@ -43,7 +42,7 @@ def perturbed(mixture, constraints, x):
         lower[:, *np.tril_indices(p)] = take(Parameter.SIGMA, copies, p * (p + 1) // 2)
     else:
         lower += take(Parameter.SIGMA, g, p if form == "diag" else 1, 1) * np.eye(p)
-    root = np.linalg.cholesky(mixture.sigma) + lower
+    root = np.linalg.cholesky(mixture.full_sigma) + lower
     diagonal = constraints.family.skew is Skew.DIAGONAL
     skew = (
         take(Parameter.DELTA, g, p, 1) * np.eye(p) if diagonal else take(Parameter.DELTA, g, p, q)
@@ -84,11 +83,11 @@ def case(family, n=400):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["full", "tied", "diag", "spherical"])
 def test_forms_of_sigma(family, form):
     truth, rows, _ = case(family)
     fit = fitted(rows, 2, family, form=form, init=truth)
-    sigma = fit.mixture.sigma
+    sigma = fit.mixture.full_sigma
     assert np.array_equal(sigma[0], sigma[1]) == (form == "tied")
     assert (sigma[:, 0, 1] == 0).all() == (form in ("diag", "spherical"))
     assert (sigma[:, 0, 0] == sigma[:, 1, 1]).all() == (form == "spherical")

@@ -9,7 +9,7 @@ from sklearn.preprocessing import scale
 from em_coordinator.fitting.settings import Stop
 from em_coordinator.fitting.stopping import aitken_remainder
 from em_shared.families import FAMILIES
-from em_shared.steps.em import StopReason
+from em_shared.steps.iterates import StopReason
 from tests.support import naive
 from tests.support.cases import (
     assert_same_bits,
@@ -65,7 +65,7 @@ def test_default_fits_reach_the_known_maxima(name, columns, g, family, form, max
     assert fit.log_likelihood > maximum - 0.002
     if fit.mixture.q < 2:  # The naive rule cannot resolve the geyser's sharp edges.
         assert fit.log_likelihood == pytest.approx(
-            naive.log_likelihood(rows, fit.mixture), abs=1e-6
+            naive.log_likelihood(rows, fit.mixture.expanded()), abs=1e-6
         )
 
 

@@ -1,7 +1,9 @@
+import re
+
 import numpy as np
 import pytest
 
-from em_coordinator.cli.fit_options import parse_components
+from em_coordinator.cli.fit_options import parse_counts
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.settings import Criterion, Settings
 from em_shared.errors import InputError
@@ -12,7 +14,7 @@ from tests.support.cases import assert_same_bits, bundled, random_mixture, searc
 
 def search(components, families, forms=("full",), criterion="bic", **options):
     chosen, forms = tuple(FAMILIES[name] for name in families), tuple(FORMS[name] for name in forms)
-    return Settings(tuple(components), chosen, forms, Criterion(criterion), **options)
+    return Settings(tuple(components), chosen, forms, (), Criterion(criterion), **options)
 
 
 def test_three_skewed_clusters_need_three_skewed_components_but_more_normal_ones():
@@ -29,9 +31,8 @@ def test_faithful_has_two_normal_components():
 
 def test_a_richer_model_never_scores_lower():
     # One start and few iterations, so that only the seeding can keep the order.
-    options = search(
-        [3], FAMILIES, ["full", "diag", "tied", "spherical"], starts=1, burn_in=0, max_iter=3
-    )
+    four = "full", "diag", "tied", "spherical"
+    options = search([3], FAMILIES, four, starts=1, burn_in=0, max_iter=3)
     found = searched(bundled("ais", ["Fe", "SSF"]), options).candidates
     value = {(c.family.name, c.form.name): c.fit.log_likelihood for c in found}
     chains = [
@@ -40,7 +41,7 @@ def test_a_richer_model_never_scores_lower():
         ("normal", "skew-normal", "cfusn", "cfust"),
         ("normal", "unrestricted-skew-normal", "unrestricted-skew-t"),
     ]
-    orders = [[value[name, form] for name in chain] for chain in chains for form in FORMS]
+    orders = [[value[name, form] for name in chain] for chain in chains for form in four]
     for forms in ("spherical", "diag", "full"), ("tied", "full"):
         orders += [[value[name, form] for form in forms] for name in FAMILIES]
     assert min(np.diff(order).min() for order in orders) > -0.01  # the bound on nu
@@ -57,14 +58,12 @@ def test_the_smallest_criterion_wins(criterion):
 
 def test_failed_and_collapsed_candidates_are_listed_and_cannot_win():
     rng = np.random.default_rng(0)
-    rows = np.vstack(
-        [rng.standard_normal((60, 2)), np.c_[rng.standard_normal(60), np.full(60, 9.0)]]
-    )
+    rows = np.vstack([rng.standard_normal((60, 2)), rng.standard_normal((60, 1)) * [1, -1] + 9])
     result = searched(rows, search([1, 2, 500], ["normal"], starts=3))
     sound, collapsed, refused = result.candidates
     assert result.best is sound.fit
     assert collapsed.fit.bic < sound.fit.bic
-    assert "collapsed" in collapsed.failure
+    assert re.search(r"component \d .*collapsed.* tied", collapsed.failure)
     assert refused.fit is None
     assert "500" in refused.failure
 
@@ -78,10 +77,10 @@ def test_a_search_does_not_depend_on_the_threads():
 
 
 def test_numbers_of_components():
-    assert parse_components("4, 1-2") == (1, 2, 4)
+    assert parse_counts("-g", "4, 1-2") == (1, 2, 4)
     for text in "0", "3-1", "two", "", "1,,2", "2.5":
         with pytest.raises(InputError, match="-g is"):
-            parse_components(text)
+            parse_counts("-g", text)
 
 
 def test_a_seed_from_a_simpler_family_does_not_hold_a_richer_one_back():

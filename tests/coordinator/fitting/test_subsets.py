@@ -65,7 +65,7 @@ def test_the_race_keeps_the_few_known_rows():
     labels = np.full(N, -1)
     labels[[5, 150_000, 150_001]] = 1, 0, 0
     data = subsets.Subsets(HeldRows(Block(np.zeros((N, 1)), labels=labels)))
-    sample = data.for_race(Shape(2, 1, 0), seed=0)
+    sample = data.for_race(Shape(2, 1, 0), seed=0).block
     assert sample.labels[sample.labels >= 0].tolist() == [1, 0, 0]
 
 

@@ -1,5 +1,5 @@
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import pytest
 
@@ -9,15 +9,16 @@ from em_coordinator.model.record import Record
 from em_shared.families import FAMILIES
 from em_shared.forms import FORMS
 from em_shared.messages import in_python
-from em_shared.steps.em import StopReason
+from em_shared.steps.iterates import StopReason
 from tests.support.cases import bundled, searched
 
 
 @pytest.fixture(scope="module")
 def record():
-    settings = Settings((3, 300), (FAMILIES["normal"],), starts=2, burn_in=0, max_iter=1)
+    options = {"starts": 2, "burn_in": 0, "max_iter": 1, "prior": 2.0, "ridge": (0.01,)}
+    settings = Settings((3, 300), (FAMILIES["cfusn"],), skew_ranks=(1, 2), **options)
     result = searched(bundled("faithful"), settings)
-    return Record.of(result.best, 0.5).among(result)
+    return replace(Record.of(result.best, 0.5).among(result), floor=(0.1, 0.2))
 
 
 def test_every_field_comes_back_from_the_file_with_its_type(record):
@@ -33,7 +34,7 @@ def test_its_messages_speak_python_before_and_after_the_file(record):
     for each in record, record_from(json.loads(json.dumps(record_entries(record)))):
         assert each.warnings[0].endswith("Raise --max-iter.")
         assert each.worded(in_python).warnings[0].endswith("Raise max_iter.")
-        assert each.worded(in_python).candidates[1].failure.endswith("Lower n_components.")
+        assert each.worded(in_python).candidates[2].failure.endswith("Lower n_components.")
 
 
 def test_what_is_not_understood_is_not_used_but_is_written_back():

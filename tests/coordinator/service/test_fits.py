@@ -16,7 +16,7 @@ from em_shared.block import Block
 from em_shared.errors import EmError, UnavailableError
 from em_shared.families import FAMILIES, Parameter
 from em_shared.forms import FORMS
-from em_shared.steps.em import StopReason
+from em_shared.steps.iterates import StopReason
 from em_shared.wire.credentials import Credentials
 from tests.coordinator.service.fits import (
     DATA,
@@ -61,7 +61,7 @@ CASES = {
     "upward": lambda: (DATA, UPWARD),
     "search with a failure": lambda: (
         DATA,
-        Settings((1, 2, 300), SEVERAL, (FORMS["diag"],), Criterion.ICL, starts=2, max_iter=10),
+        Settings((1, 2, 300), SEVERAL, (FORMS["diag"],), (), Criterion.ICL, starts=2, max_iter=10),
     ),
 }
 
@@ -76,11 +76,13 @@ def test_the_result_has_the_bits_of_a_local_one(service, name, monkeypatch):
 def test_every_setting_travels():
     changed = Settings(
         (),
-        SEVERAL,
+        (*SEVERAL, FAMILIES["cfusn"]),
         (FORMS["tied"],),
+        (1, 2),
         Criterion.AIC,
         upward_from=2,
-        q=1,
+        ridge=(0.1, 0.2),
+        prior=3.0,
         nu=5.0,
         fixed=frozenset({Parameter.NU}),
         starts=3,
@@ -94,12 +96,15 @@ def test_every_setting_travels():
         blocks=8,
         split=Split.COMPONENTS,
     )
-    started = single(init=locally().best.mixture, upward_from=2)  # a start rules out a search
-    for settings in changed, started:
+    started = single(init=locally().best.mixture, q=1, upward_from=2)  # a start rules out a search
+    rising = Settings(q_rises=True)
+    for settings in changed, started, rising:
         request = upload.order_request(upload.Order("test", ("a", "b"), 9, settings))
         assert essence(upload.read_order(request, 1000).settings) == essence(settings)
     for field in fields(Settings):
-        assert any(getattr(each, field.name) != field.default for each in (changed, started))
+        assert any(
+            getattr(each, field.name) != field.default for each in (changed, started, rising)
+        )
 
 
 @pytest.mark.parametrize(
@@ -217,8 +222,8 @@ def test_a_service_that_stops_midway_is_named(keep):
 def test_an_answer_with_a_part_missing_is_refused(service, lost, monkeypatch):
     whole = servicer.answer_responses
 
-    def damaged(answer):
-        for response in whole(answer):
+    def damaged(*answer):
+        for response in whole(*answer):
             if response.HasField("scored") and lost == "scored":
                 response.scored.variance.shape[0] -= 1
                 response.scored.variance.data = response.scored.variance.data[8:]

@@ -18,6 +18,7 @@ from em_coordinator.service.upload import (
 )
 from em_shared.block import Block
 from em_shared.errors import InputError
+from em_shared.mixture import MAX_COMPACT_COLUMNS
 from em_shared.wire import limits
 from em_shared.wire.access import RefusedError
 from em_shared.wire.v1.coordinator_pb2 import DESCRIPTOR, FitRequest
@@ -68,7 +69,7 @@ def starting(**changes):
 BAD = {
     "not an order": lambda: rows(DATA)[1:],
     "first request": lambda: [],
-    "number of columns": lambda: [order(columns=["c"] * limits.MAX_COLUMNS)],
+    "number of columns": lambda: [order(columns=["c"] * MAX_COMPACT_COLUMNS)],
     "longest name": lambda: [order(columns=["c" * 2000])],
     "number of rows is -1": lambda: [order(n_rows=-1)],
     "--max-upload-mib is 1": lambda: [order(n_rows=10**12)],

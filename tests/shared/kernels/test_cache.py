@@ -1,19 +1,23 @@
 """The cache of compiled code gives the right variant or none. A tiny kernel keeps this quick."""
 
+import ast
 import errno
 import logging
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import llvmlite
 import numba
 import numpy as np
 import pytest
+import scipy
 
 from em_shared.errors import InputError
-from em_shared.kernels.compiling import Entry
+from em_shared.kernels import cache, compiling
+from em_shared.kernels.compiling import Entry, Indices, Vector
 
 # Code for one of these reads the other's bytes as nonsense, since it checks no types.
 VALUES = {"floats": np.array([1.5, 2.0]), "integers": np.array([3, 4])}
@@ -21,20 +25,28 @@ RIGHT = {"floats": 3.0, "integers": 12}
 LARGE_TABLE = np.arange(1e6)
 
 
-def product(values):
-    return values[0] * values[1]
+def product_for(name):
+    """Two functions that differ in nothing but their types."""
+    kind, result = {"floats": (Vector, float), "integers": (Indices, int)}[name]
+
+    def product(values: kind) -> result:
+        return values[0] * values[1]
+
+    return product
 
 
-def look_up(values):
+def look_up(values: Indices) -> float:
     return LARGE_TABLE[values[0]]
 
 
-def answers(names=tuple(VALUES), function=product):
+def answers(names=tuple(VALUES)):
     """As a new process would get them."""
-    entry = Entry(function)
-    for name in names:
-        entry.prepare(name, (VALUES[name],))
-    return {name: entry.variants[name](VALUES[name]) for name in names}
+    return {name: Entry(product_for(name))(VALUES[name]) for name in names}
+
+
+@pytest.fixture(autouse=True)
+def _other_tests_never_load_these_entries(monkeypatch):
+    monkeypatch.setattr(Entry, "_named", {})
 
 
 @pytest.fixture
@@ -49,9 +61,9 @@ def compilations(caplog):
 
     def count():
         caplog.clear()
-        with caplog.at_level(logging.INFO, "em_shared.kernels"):
+        with caplog.at_level(logging.DEBUG, "em_shared.kernels"):
             assert answers() == RIGHT
-        return caplog.text.count("Compiling")
+        return caplog.text.count(f"Compiling {__name__}")
 
     return count
 
@@ -88,7 +100,10 @@ def test_damaged_entries_are_compiled_again_and_replaced(files, compilations, da
         (numba, "__version__", "0.1"),
         (llvmlite, "__version__", "0.1"),
         (np, "__version__", "0.1"),
+        (scipy, "__version__", "0.1"),
         (sys, "version", "3.0"),
+        (cache, "_SOURCE", "another release"),
+        (compiling, "_source_of", lambda _: "another file"),
         (numba.config, "BOUNDSCHECK", 0),
         (numba.core.codegen.JITCPUCodegen, "magic_tuple", lambda _: "another processor"),
     ],
@@ -99,6 +114,40 @@ def test_another_toolchain_has_entries_of_its_own(files, compilations, owner, na
         patch.setattr(owner, name, value)
         assert compilations() == 2
     assert compilations() == 0
+
+
+def file_of(module, name):
+    """Where `from module import name` finds it."""
+    found = find_spec(module)
+    return Path(
+        (find_spec(f"{module}.{name}") if found.submodule_search_locations else found).origin
+    )
+
+
+def test_the_key_covers_every_file_that_a_kernel_reads_a_name_from():
+    package, found = Path(cache.__file__).parents[1], set()
+    for path in package.rglob("*.py"):
+        tree = ast.parse(path.read_text())
+        homes = {
+            alias.name: node.module
+            for node in tree.body
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("em_shared.")
+            for alias in node.names
+        }
+        for node in ast.walk(tree):
+            marks = set(map(ast.unparse, getattr(node, "decorator_list", ())))
+            if marks & {"Entry", "separate", "kernel", "inline"}:
+                names = {getattr(part, "id", "") for line in node.body for part in ast.walk(line)}
+                found |= {path, *(file_of(homes[name], name) for name in names & homes.keys())}
+    assert package / "bounds.py" in found
+    for path in *found, package / "special.py":
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Path, "read_bytes", as_if_edited(path))
+            assert cache._read_source() != cache._SOURCE, path
+
+
+def as_if_edited(edited, read=Path.read_bytes):
+    return lambda path: read(path) + b"#" * (path == edited)
 
 
 def test_a_full_disk_costs_a_warning_and_leaves_nothing(files, compilations, caplog):
@@ -122,7 +171,7 @@ def test_an_unwritable_cache_is_only_a_warning(tmp_path, monkeypatch, compilatio
 
 
 def test_code_that_points_into_its_process_is_not_kept(files):
-    assert answers(["integers"], look_up) == {"integers": 3.0}
+    assert Entry(look_up)(VALUES["integers"]) == 3.0
     assert files() == []
 
 

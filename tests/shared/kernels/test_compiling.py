@@ -5,6 +5,7 @@ import platform
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -16,17 +17,21 @@ from em_shared.kernels.lanes import LANES, load, store
 SCRIPT = """
 import logging
 from em_shared.kernels.lanes import LANES
-from em_shared.steps.jobs import tiny_e_step
+from tests.shared.wire.cases import e_step, pieces
 logging.basicConfig(level=logging.INFO)
-job, (piece,) = tiny_e_step({q})
-print(LANES, job(piece).moments[0, 1, 1])
+print(LANES, e_step({q})(pieces()[0]).moments[0, 1, 1])
 """
 
 
 def run(q, **variables):
     command = [sys.executable, "-c", SCRIPT.format(q=q)]
     return subprocess.run(
-        command, env=os.environ | variables, capture_output=True, text=True, check=True
+        command,
+        cwd=Path(__file__).parents[3],
+        env=os.environ | variables,
+        capture_output=True,
+        text=True,
+        check=True,
     )
 
 
@@ -65,7 +70,7 @@ def test_a_plain_processor_gives_the_same_answer_and_compiles_once(tmp_path):
         "NUMBA_CACHE_DIR": str(tmp_path),
     }
     first, second, native = run(4, **plain), run(4, **plain), run(4)
-    assert "Compiling the kernels for q >= 4" in first.stderr
+    assert first.stderr.count("Compiling the kernels") == 1
     assert "Compiling" not in second.stderr
     lanes, value = second.stdout.split()
     assert lanes == "4"

@@ -83,6 +83,23 @@ def test_the_sampled_error_is_honest(family):
     assert abs(values.mean() - log_density(mixture, piece.block.rows).sum()) < claimed / 2
 
 
+@pytest.mark.parametrize("gap", [0.5, 3.0])
+def test_the_sampled_error_is_honest_among_many_components(gap):
+    """Each row then gives most components few points or none. A column of zeros makes it exact."""
+    exact = random_mixture("cfust", 6, 4, 3, gap=gap)
+    mixture = changed(exact, delta=np.pad(exact.delta, ((0, 0), (0, 0), (0, 1))))
+    rows = simulate(exact, 100)[0]
+    truth = log_density(exact, rows)
+    passes = [EStep(mixture, Lattice(64, seed), 100.0)(Piece(Block(rows))) for seed in range(60)]
+    errors = np.array([each.log_likelihood for each in passes]) - truth.sum()
+    claimed = np.sqrt(np.mean([each.variance for each in passes]))
+    assert 0.7 < np.sqrt(np.mean(errors**2)) / claimed < 1.4
+    scores = Score(mixture, Lattice(), 1e-3)(Piece(Block(rows)))
+    errors = np.logaddexp.reduce(scores.log_joint, axis=1) - truth
+    assert scores.variance.max() <= 1e-6
+    assert 0.5 < np.sqrt(np.mean(errors**2) / scores.variance.mean()) < 1.6
+
+
 @pytest.mark.parametrize("q", [2, 3])
 def test_skipping_rows_that_a_component_cannot_own_keeps_the_stated_bound(q):
     mixture = random_mixture("cfusn", 4, 3, q, gap=5.0)

@@ -56,6 +56,20 @@ def test_blocks_do_not_change_a_bit_of_the_sums(q, blocks):
     assert parts.log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-14)
 
 
+@pytest.mark.parametrize("holes", [0.0, 0.2])
+@pytest.mark.parametrize("q", [0, 1, 2, 3, 5])
+def test_one_component_at_a_time_gives_the_bits_of_all_together(q, holes):
+    mixture = random_mixture("cfust", 4, 3, q, gap=3.0)
+    block = Block(with_holes(simulate(mixture, 300)[0], holes))
+    score, job = Score(mixture, Lattice(32)), EStep(mixture, Lattice(32), 300.0)
+    log_joint = np.hstack([score(Piece(block, k)).log_joint for k in range(4)])
+    np.testing.assert_array_equal(log_joint, score(Piece(block)).log_joint)
+    whole, parts = job(Piece(block)), merge([job(Piece(block, k, log_joint)) for k in range(4)])
+    for name in "log_likelihood", "counts", "tails", "moments":
+        np.testing.assert_array_equal(getattr(parts, name), getattr(whole, name))
+    assert parts.variance == pytest.approx(whole.variance, rel=1e-12)
+
+
 @pytest.mark.parametrize("family", ["normal", "t", "skew-t", "cfust"])
 def test_rows_with_holes_get_their_marginal_density(family):
     mixture = random_mixture(family, 2, 4, 2)

@@ -1,23 +1,19 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import special
 
-from em_shared.block import Block, Piece
+from em_shared import bounds
 from em_shared.errors import DegenerateError
 from em_shared.families import FAMILIES, Constraints
 from em_shared.forms import FORMS
-from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
 from em_shared.special import digamma_gap, log_t_peak
-from em_shared.steps import bounds
-from em_shared.steps.acceleration import from_vector, gradient, to_vector
-from em_shared.steps.jobs import EStep
+from em_shared.steps.acceleration import moved, remember
 from em_shared.steps.m_step import m_step
 from tests.support.cases import assert_same_bits, random_mixture, simulate, with_holes
-
-
-def sums_of(mixture, rows):
-    return EStep(mixture, Lattice(), len(rows))(Piece(Block(rows)))
+from tests.support.steps import sums_of
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -30,14 +26,19 @@ def test_components_apart_give_the_bits_of_all_together(family):
 
 
 @pytest.mark.parametrize("holes", [0.0, 0.3])
-def test_the_gradient_from_the_sums_is_that_of_the_likelihood(holes):
-    mixture, constraints = random_mixture("cfust", 2, 3, 1), Constraints(FAMILIES["cfust"])
+@pytest.mark.parametrize("q", [0, 1])
+@pytest.mark.parametrize("compact", [False, True])
+def test_the_gradient_from_the_sums_is_that_of_the_likelihood(holes, q, compact):
+    mixture, form = random_mixture("cfust", 2, 3, q), FORMS["diag" if compact else "full"]
     rows = with_holes(simulate(mixture, 60)[0], holes)
-    point, slope = to_vector(mixture), gradient(mixture, sums_of(mixture, rows))
+    mixture = replace(mixture, sigma=mixture.sigma_diagonal) if compact else mixture
+    constraints = Constraints(FAMILIES["cfust"], form)
+    memory = remember(None, mixture, sums_of(mixture, rows), constraints, mixture)
+    point, slope, _ = memory.here
     for axis in np.flatnonzero(point):
-        step = 1e-5 * np.eye(len(point))[axis]
+        direction = np.eye(len(point))[axis]
         up, down = (
-            sums_of(from_vector(point + s, mixture, constraints), rows) for s in (step, -step)
+            sums_of(moved(memory, s, direction, mixture, constraints), rows) for s in (1e-5, -1e-5)
         )
         expected = (up.log_likelihood - down.log_likelihood) / 2e-5
         assert slope[axis] == pytest.approx(expected, abs=1e-5)
@@ -57,7 +58,7 @@ def test_on_the_skewness_bound_the_likelihood_still_rises(family, form):
         sums = sums_of(mixture, rows)
         trace.append(sums.log_likelihood)
         mixture = m_step(mixture, sums, Constraints(FAMILIES[family], form), 120.0)
-        strongest.append(bounds.strengths(mixture.sigma_whitening, mixture.delta).max())
+        strongest.append(bounds.strengths(mixture).max())
     assert strongest[-1] == pytest.approx(max(strongest)) == pytest.approx(limit)
     assert np.diff(trace).min() > -1e-7
 

@@ -1,17 +1,18 @@
 """Small seeded jobs of each kind, and an exact comparison of their results."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 
 from em_shared.block import Block, Piece
-from em_shared.families import FAMILIES, Constraints
+from em_shared.families import FAMILIES, Constraints, Regularisation
+from em_shared.forms import FORMS
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
 from em_shared.steps.burn_in import BurnIn, Start
 from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.wire import codec
-from em_shared.wire.rpcs import PROTOCOL, RPCS
+from em_shared.wire.rpcs import RPCS, protocol_for
 
 KINDS = "EStep", "Score", "MStep", "Start"
 
@@ -53,11 +54,26 @@ def case(kind, q=2, seed=0):
     return job, [Start(0), Start(1), Start(2), Start(3, parameters)]
 
 
+def regularised_case(kind, form="VEI", q=1):
+    """With a ridge, a prior and a floor. Sigma is compact if the form is diagonal."""
+    (job, items), form = case(kind, q), FORMS[form]
+    parameters = replace(mixture(q=q), sigma=np.stack([np.diag([1.0, 2.0, 3.0])] * 2))
+    parameters = parameters.compacted() if form.is_diagonal else parameters
+    if kind in ("EStep", "Score"):
+        return replace(job, mixture=parameters), items
+    extra = Regularisation(np.full(3, 0.1), 5.0, parameters.sigma[0], np.full(3, 0.9))
+    job = replace(job, constraints=replace(job.constraints, form=form, regularisation=extra))
+    if kind == "MStep":
+        return job, [Part(parameters, EStep(parameters, Lattice(), 120.0)(pieces(1, 120)[0]))]
+    job = replace(job, compact=parameters.is_compact, regroupings=2, target=-1e4)
+    return job, [*items[:3], Start(3, parameters)]
+
+
 def request(job, items, carry=True):
     """The request for these items, unchecked, with or without their blocks."""
     blocks = [job.block] if isinstance(job, BurnIn) else [getattr(i, "block", None) for i in items]
     return RPCS[type(job)].request(
-        header={"protocol": PROTOCOL, "fit_id": "test"},
+        header={"protocol": protocol_for(job, items), "fit_id": "test"},
         job=codec.to_fields(job),
         items=[codec.to_fields(item) for item in items],
         blocks=[codec.block_to_proto(block) for block in blocks if carry and block is not None],

@@ -12,17 +12,18 @@ from hypothesis.extra import numpy as hnp
 
 from em_shared.block import Block, Piece
 from em_shared.errors import InputError
-from em_shared.families import FAMILIES, Constraints, Parameter
+from em_shared.families import FAMILIES, UNREGULARISED, Constraints, Parameter, Regularisation
 from em_shared.forms import FORMS
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
-from em_shared.steps.burn_in import BurnIn, Finish, Start
+from em_shared.steps.burn_in import BurnIn, Start
+from em_shared.steps.iterates import Finish
 from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.sums import Scores, Sums
 from em_shared.wire import codec
-from em_shared.wire.rpcs import RPCS
+from em_shared.wire.rpcs import RPCS, protocol_for
 from em_shared.wire.v1 import model_pb2, worker_pb2
-from tests.shared.wire.cases import bits, mixture, pieces
+from tests.shared.wire.cases import KINDS, bits, case, mixture, pieces, regularised_case
 
 ROOT = Path(__file__).parents[3]
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=50)
@@ -37,6 +38,8 @@ constraints = st.builds(
     st.sampled_from(list(FAMILIES.values())),
     st.sampled_from(list(FORMS.values())),
     st.frozensets(st.sampled_from(Parameter)),
+    floats,
+    st.builds(Regularisation, *(st.none() | arrays, st.floats(0)), *[st.none() | arrays] * 2),
 )
 blocks = st.builds(
     Block,
@@ -66,6 +69,7 @@ def test_a_result_keeps_every_bit(finish):
         BurnIn,
         *(blocks, constraints, integers, integers, st.none() | floats, arrays, integers),
         *(st.booleans(), st.builds(Lattice, integers, integers)),
+        *(st.booleans(), st.none() | integers, st.none() | floats),
     )
 )
 def test_a_job_and_its_block_keep_every_bit(job):
@@ -128,13 +132,14 @@ def filled(kind):
     """A value in which no field is absent, empty, zero or equal to another of its type."""
     parameters, block = mixture(), replace(pieces()[0].block, first_row=7)
     family = FAMILIES["cauchy"]
-    rules = Constraints(family, FORMS["tied"], frozenset({Parameter.MU}), 0.25)
+    extra = Regularisation(np.full(3, 0.1), 7.5, np.eye(3), np.full(3, 0.2))
+    rules = Constraints(family, FORMS["tied"], frozenset({Parameter.MU}), 0.25, extra)
     lattice, totals = Lattice(32, 5), Sums(1.5, 2.5, np.ones(2), np.zeros(2), np.ones((2, 6, 6)))
     values = (
         EStep(parameters, lattice, 3.5),
         Score(parameters, lattice, 0.5),
         MStep(rules, 4.5),
-        BurnIn(block, rules, 2, 3, 6.5, np.ones(3), 4, True, lattice),
+        BurnIn(block, rules, 2, 3, 6.5, np.ones(3), 4, True, lattice, True, 11, -8.5),
         Piece(block, 1, np.ones((20, 2))),
         Part(parameters, totals),
         Start(9, parameters),
@@ -185,13 +190,36 @@ def test_the_codec_names_every_field_of_the_proto_and_of_the_dataclasses(rpc):
         (Score, {"standard_error": None}),
         (Piece, {"component": None, "log_joint": None}),
         (Start, {"initial": None}),
+        (BurnIn, {"regroupings": None, "target": None}),
+        (BurnIn, {"regroupings": 0, "target": 0.0}),
     ],
 )
 def test_none_is_not_zero_on_the_wire(kind, absent):
     message_type = {Score: worker_pb2.ScoreJob, Piece: worker_pb2.Piece, Start: worker_pb2.Entrant}
+    message_type[BurnIn] = worker_pb2.StartJob
     value, known = filled(kind)
     message = sent(message_type[kind], codec.to_fields(value := replace(value, **absent)))
     assert bits(codec.from_proto(kind, message, known)) == bits(value)
+
+
+def test_no_regularisation_travels_as_nothing():
+    message = sent(model_pb2.Constraints, codec.to_fields(Constraints(FAMILIES["t"])))
+    assert not message.HasField("regularisation")
+    assert codec.from_proto(Constraints, message).regularisation is UNREGULARISED
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_request_names_the_second_protocol_only_if_it_needs_it(kind):
+    assert protocol_for(*case(kind)) == 1
+    job, items = regularised_case(kind, "diag")
+    if kind in ("MStep", "Start"):
+        assert protocol_for(*regularised_case(kind, "full")) == 2
+        job = replace(job, constraints=replace(job.constraints, regularisation=UNREGULARISED))
+        for name, protocol in ("tied", 1), ("VEV", 2):
+            plain, its_items = case(kind)
+            rules = replace(plain.constraints, form=FORMS[name])
+            assert protocol_for(replace(plain, constraints=rules), its_items) == protocol
+    assert protocol_for(job, items[:1]) == 2  # for its compact sigma alone
 
 
 def test_the_stubs_are_those_of_the_proto():

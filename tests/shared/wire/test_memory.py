@@ -14,9 +14,12 @@ from em_coordinator.executors.threads import ThreadExecutor
 from em_shared.block import Block, Piece
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES, Constraints
+from em_shared.forms import FORMS
 from em_shared.integral import Lattice
+from em_shared.mixture import Mixture
 from em_shared.steps.burn_in import BurnIn, Start
 from em_shared.steps.jobs import EStep, MStep, Part, Score
+from em_shared.steps.warm_up import warm_up
 from em_shared.wire import memory
 from em_shared.wire.limits import MIB
 from em_shared.wire.memory import Budget, Work
@@ -30,22 +33,28 @@ from tests.worker.doubles import Scripted
 pytest_plugins = ["tests.support.workers"]
 
 
-def made(kind, g, p, q, n=1, holes=0.0, burn_in=2):
+def made(kind, g, p, q, n=1, holes=0.0, burn_in=2, form="full"):
     """(job, item)"""
-    rng = np.random.default_rng(0)
+    rng, form = np.random.default_rng(0), FORMS[form]
     rows = rng.standard_t(5, size=(n, p))
     rows[:, 1:][rng.random((n, p - 1)) < holes] = np.nan
-    piece, lattice = Piece(Block(rows)), Lattice(16)
-    constraints = Constraints(FAMILIES["cfust" if q else "t"])
+    piece, lattice, compact = Piece(Block(rows)), Lattice(16), form.is_compact(p, q)
+    constraints = Constraints(FAMILIES["cfust" if q else "t"], form)
+
+    def parameters():
+        if not compact:
+            return mixture(g, p, q)
+        delta = np.full((g, p, q), 0.01)
+        return Mixture(np.full(g, 1 / g), np.zeros((g, p)), np.ones((g, p)), delta, np.full(g, 5.0))
+
     if kind == "EStep":
-        return EStep(mixture(g, p, q), lattice, n), piece
+        return EStep(parameters(), lattice, n), piece
     if kind == "Score":
-        return Score(mixture(g, p, q), lattice, 10.0), piece
+        return Score(parameters(), lattice, 10.0), piece
     if kind == "MStep":
-        sums = EStep(mixture(g, p, q), lattice, n)(piece)
-        return MStep(constraints, n), Part(mixture(g, p, q), sums)
+        return MStep(constraints, n), Part(parameters(), EStep(parameters(), lattice, n)(piece))
     resolution = np.full(p, 1e-6)
-    job = BurnIn(piece.block, constraints, g, q, None, resolution, burn_in, True, lattice)
+    job = BurnIn(piece.block, constraints, g, q, None, resolution, burn_in, True, lattice, compact)
     return job, Start(2)
 
 
@@ -77,16 +86,49 @@ def traced(function):
         ("Start", 1, 60, 1, 200, 0, 35),
         ("Start", 20, 2, 0, 50_000),
         ("Start", 2, 20, 0, 30_000),
+        ("Score", 27, 4, 20, 145),
+        ("EStep", 4, 10_000, 1, 100, 0, 0, "diag"),
+        ("EStep", 4, 2000, 0, 20, 0.1, 0, "diag"),
+        ("MStep", 1, 2, 0, 10),
+        ("MStep", 4, 100, 1, 300, 0, 0, "VVE"),
+        ("MStep", 4, 10_000, 1, 20, 0, 0, "VEI"),
+        ("Start", 2, 3000, 0, 100, 0, 12, "diag"),
+        ("Start", 3, 50, 1, 400, 0.002, 3, "VEV"),
     ],
     ids=str,
 )
 def test_the_bound_is_above_what_a_job_takes_and_not_far(shape):
-    warm, item = made(shape[0], 1, 2, shape[3], 20)
-    warm(item)
+    warm_up()
     job, item = made(*shape)
     work = RPCS[type(job)].work(job, [item], 1)
     peak, _ = traced(lambda: job(item))
     assert peak <= work.kept + work.each <= 6 * peak + 24 * MIB  # some allowances are fixed
+
+
+def test_the_bound_covers_what_the_starts_of_a_race_share():
+    warm_up()
+    job, rng = made("Start", 2, 10, 0, 10_000, 0, 0)[0], np.random.default_rng(0)
+    block = Block(rng.standard_cauchy((10_000, 10)), 0, rng.uniform(1, 2, 10_000))
+    job, starts = replace(job, block=block), [*map(Start, range(66))]
+    work = RPCS[BurnIn].work(job, starts, 1)
+    peak, _ = traced(lambda: [*map(job, starts)])
+    assert peak <= work.kept + work.each <= 3 * peak
+
+
+def test_the_bound_covers_the_exchange_of_rows_among_many_components():
+    warm_up()
+    job = replace(made("Start", 60, 16, 0, 3800, 0, 0)[0], regroupings=1)
+    start = Start(0, mixture(60, 16, 0))
+    work = RPCS[BurnIn].work(job, [start], 1)
+    peak, _ = traced(lambda: job(start))
+    assert peak <= work.kept + work.each
+
+
+def test_a_given_start_may_end_with_full_sigmas_in_a_compact_race():
+    job, start = made("Start", 2, 20, 0, 200, form="diag")[0], Start(0, mixture(2, 20, 0))
+    finish = replace(job, regroupings=0)(start)
+    size = sum(array.nbytes for array in (*finish.mixture.arrays, finish.sums.moments))
+    assert size <= RPCS[BurnIn].result_bytes(job, start)
 
 
 @pytest.mark.parametrize("kind", ["EStep", "Score", "Start"])

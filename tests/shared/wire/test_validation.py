@@ -8,14 +8,17 @@ from hypothesis import strategies as st
 from em_shared.block import Block, Piece
 from em_shared.errors import DegenerateError, InputError
 from em_shared.families import FAMILIES
+from em_shared.forms import FULL
 from em_shared.integral import MAX_POINTS, MAX_SKEW_RANK, Lattice
-from em_shared.steps.burn_in import Finish
+from em_shared.mixture import MAX_COLUMNS, MAX_COMPACT_COLUMNS
+from em_shared.steps.iterates import Finish
 from em_shared.steps.jobs import EStep
 from em_shared.wire import limits, validation
 from em_shared.wire.rpcs import RPCS
-from tests.shared.wire.cases import KINDS, case, mixture
+from tests.shared.wire.cases import KINDS, case, mixture, regularised_case
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
+CASES = *KINDS, *(f"{kind}-VEI" for kind in KINDS), "MStep-VVE", "Start-VVE"
 
 
 def check_request(job, item):
@@ -42,7 +45,8 @@ def changed(value, path, change):
 
 def full_case(kind):
     """A job and an item with every optional array."""
-    job, items = case(kind)
+    kind, _, form = kind.partition("-")
+    job, items = regularised_case(kind, form) if form else case(kind)
     item = items[-1]
     if isinstance(item, Piece):
         block = replace(item.block, weights=np.ones(20), labels=np.arange(20) % 3 - 1)
@@ -76,7 +80,7 @@ def damaged(draw, value):
     return changed(value, path, damage)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", CASES)
 def test_sound_requests_and_results_pass(kind):
     job, item = full_case(kind)
     check_request(job, item)
@@ -85,7 +89,7 @@ def test_sound_requests_and_results_pass(kind):
     assert isinstance(result, RPCS[type(job)].result)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", CASES)
 def test_a_request_with_any_damaged_array_is_refused(kind):
     job, item = full_case(kind)
     requests = st.tuples(st.just(job), damaged(item))
@@ -101,7 +105,7 @@ def test_a_request_with_any_damaged_array_is_refused(kind):
     check()
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", CASES)
 def test_a_result_with_any_damaged_array_is_refused(kind):
     job, item = full_case(kind)
 
@@ -127,7 +131,8 @@ def test_a_result_with_any_damaged_array_is_refused(kind):
         ("EStep", "item.component", 2, "component"),
         ("EStep", "item.component", -1, "component"),
         ("EStep", "item.log_joint", None, "without log_joint"),
-        ("EStep", "item.block", Block(np.zeros((1, limits.MAX_COLUMNS + 1))), "p is"),
+        ("EStep", "item.block", Block(np.zeros((1, MAX_COMPACT_COLUMNS + 1))), "p is"),
+        ("Start", "job.block", Block(np.zeros((1, MAX_COLUMNS + 1))), "p is"),
         ("EStep", "item.block", Block(np.zeros((0, 3))), "number of rows"),
         ("EStep", "item.block.first_row", -1, "first_row"),
         ("EStep", "item.block.weights", np.full(20, -1.0), "negative"),
@@ -143,6 +148,18 @@ def test_a_result_with_any_damaged_array_is_refused(kind):
         ("Start", "job.resolution", np.zeros(3), "resolution"),
         ("Start", "job.block.labels", np.full(120, 2), "label"),
         ("Start", "item.number", -1, "number"),
+        ("Start", "job.regroupings", -1, "regroupings"),
+        ("Start", "job.regroupings", limits.MAX_REGROUPINGS + 1, "regroupings"),
+        ("Start", "job.compact", True, "p > q"),
+        ("EStep", "job.mixture.sigma", np.ones((2, 3)), "p > q"),
+        ("Start-VEI", "job.constraints.form", FULL, "its form is full"),
+        ("Start-VEI", "item.initial", mixture(q=1), "pooled"),
+        ("MStep-VEI", "job.constraints.form", FULL, "its form is full"),
+        ("MStep-VEI", "job.constraints.regularisation.pooled", None, "pooled"),
+        ("MStep-VEI", "job.constraints.regularisation.pooled", np.eye(3), "pooled"),
+        ("MStep-VEI", "job.constraints.regularisation.prior_rows", -1.0, "prior_rows"),
+        ("MStep-VEI", "job.constraints.regularisation.ridge", np.zeros(3), "ridge"),
+        ("MStep-VEI", "job.constraints.regularisation.floor", -np.ones(3), "floor"),
     ],
 )
 def test_a_value_out_of_range_is_named(kind, path, value, words):
@@ -158,7 +175,7 @@ def test_sigma_must_be_positive_definite_even_if_omega_is():
     unsound = replace(sound, sigma=-0.1 * sound.sigma, delta=np.stack([3 * np.eye(3)] * 2))
     assert np.isfinite(unsound.omega_root).all()
     with pytest.raises(DegenerateError, match="positive definite"):
-        validation.check_e_step(EStep(unsound, Lattice(), 1.0))
+        EStep(unsound, Lattice(), 1.0)(full_case("EStep")[1])
 
 
 @pytest.mark.parametrize("finish", [Finish(None, None, "", 0), Finish(mixture(), None, "x", 0)])

@@ -12,7 +12,6 @@ from em_coordinator.executors.cluster.worker_set import WorkerSet
 from em_shared.logs import get_logger
 from em_shared.steps.jobs import Job
 from em_shared.wire.credentials import Credentials
-from em_shared.wire.rpcs import PROTOCOL
 
 _log = get_logger(__name__)
 
@@ -36,7 +35,7 @@ class ClusterExecutor:
         or in `map`, UnavailableError follows after `wait_seconds`.
         """
         self.fit_id = fit_id or secrets.token_hex(4)
-        self._header = {"protocol": PROTOCOL, "fit_id": self.fit_id}
+        self._header = {"fit_id": self.fit_id}
         self._wait_seconds = wait_seconds
         credentials = credentials or Credentials.load()
         self._worker_set = WorkerSet(addresses, credentials, _log.bind(fit_id=self.fit_id))

@@ -12,7 +12,7 @@ from em_shared.steps.burn_in import BurnIn, Start
 from em_shared.steps.jobs import EStep, MStep, Part, Score
 from em_shared.wire import codec
 from em_shared.wire.limits import MAX_ITEMS, MAX_MESSAGE_BYTES, MAX_PAYLOAD_BYTES, MIB
-from em_shared.wire.rpcs import RPCS, footprint
+from em_shared.wire.rpcs import RPCS, footprint, protocol_for
 
 # A call is closed at this size, so that neither side holds much of the data in messages.
 CALL_BYTES = 64 * MIB
@@ -51,13 +51,15 @@ def _start_load(job: BurnIn, start: Start) -> Load:
 def _rows_workload(job: EStep | Score, _piece: Piece) -> Hashable:
     has_tails = min(job.mixture.nu.tolist(), default=0) < math.inf
     precision = job.standard_error if isinstance(job, Score) else None
-    return job.mixture.delta.shape, has_tails, job.lattice.points, precision
+    return job.mixture.shape, job.mixture.is_compact, has_tails, job.lattice.points, precision
 
 
 _TRAITS: dict[type[Any], _Traits] = {
     EStep: _Traits(_piece_load, _rows_workload),
     Score: _Traits(_piece_load, _rows_workload),
-    MStep: _Traits(_part_load, lambda job, part: (job.constraints, part.mixture.delta.shape[1:])),
+    MStep: _Traits(
+        _part_load, lambda job, part: (job.constraints.form, part.mixture.delta.shape[1:])
+    ),
     BurnIn: _Traits(_start_load, lambda *_: None, uneven=True),
 }
 
@@ -79,7 +81,7 @@ class JobItems:
         self.workload = self.rpc.name, traits.workload(job, items[0])
         self.loads = [traits.load(job, item) for item in items]
         self.digests = [None if load.block is None else load.block.digest for load in self.loads]
-        self._job_fields = codec.to_fields(job)
+        self._job_fields, self._protocol = codec.to_fields(job), protocol_for(job, items)
 
     def span(self, numbers: Iterable[int], threads: int) -> float:
         """The cost that falls to the busiest of these threads."""
@@ -114,7 +116,7 @@ class JobItems:
 
     def request(self, payload: Payload, header: codec.Fields) -> Any:
         return self.rpc.request(
-            header=header,
+            header=header | {"protocol": self._protocol},
             job=self._job_fields,
             items=[codec.to_fields(self.all[number]) for number in payload.numbers],
             blocks=[codec.block_to_proto(block) for block in payload.carried.values()],

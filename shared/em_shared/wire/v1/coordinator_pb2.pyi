@@ -105,8 +105,11 @@ class Order(_message.Message):
     COLUMNS_FIELD_NUMBER: _builtins.int
     N_ROWS_FIELD_NUMBER: _builtins.int
     SEARCH_FIELD_NUMBER: _builtins.int
+    TAKES_COMPACT_FIELD_NUMBER: _builtins.int
     n_rows: _builtins.int
     """n, over all chunks."""
+    takes_compact: _builtins.bool
+    """Whether the answer may have a compact sigma."""
     @_builtins.property
     def header(self) -> _worker_pb2.Header: ...
     @_builtins.property
@@ -122,10 +125,11 @@ class Order(_message.Message):
         columns: _abc.Iterable[_builtins.str] | None = ...,
         n_rows: _builtins.int = ...,
         search: Global___Search | None = ...,
+        takes_compact: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["header", b"header", "search", b"search"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "header", b"header", "n_rows", b"n_rows", "search", b"search"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["columns", b"columns", "header", b"header", "n_rows", b"n_rows", "search", b"search", "takes_compact", b"takes_compact"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -180,7 +184,7 @@ Global___Interrupt: _TypeAlias = Interrupt  # noqa: Y015
 
 @_typing.final
 class Search(_message.Message):
-    """The candidates: every combination of the three lists."""
+    """The candidates: every combination of the four lists."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -189,8 +193,12 @@ class Search(_message.Message):
     FAMILIES_FIELD_NUMBER: _builtins.int
     COVARIANCES_FIELD_NUMBER: _builtins.int
     CRITERION_FIELD_NUMBER: _builtins.int
+    SKEW_RANKS_FIELD_NUMBER: _builtins.int
+    Q_RISES_FIELD_NUMBER: _builtins.int
     criterion: _builtins.str
     """bic, icl or aic."""
+    q_rises: _builtins.bool
+    """q rises from 1 while the criterion improves."""
     @_builtins.property
     def base(self) -> Global___FitOptions:
         """All but g, the family and the form of sigma."""
@@ -203,6 +211,10 @@ class Search(_message.Message):
     def families(self) -> _containers.RepeatedCompositeFieldContainer[_model_pb2.Family]: ...
     @_builtins.property
     def covariances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def skew_ranks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Several values of q, in place of that of base. An order with these or q_rises names protocol 2."""
+
     def __init__(
         self,
         *,
@@ -211,10 +223,12 @@ class Search(_message.Message):
         families: _abc.Iterable[_model_pb2.Family] | None = ...,
         covariances: _abc.Iterable[_builtins.str] | None = ...,
         criterion: _builtins.str = ...,
+        skew_ranks: _abc.Iterable[_builtins.int] | None = ...,
+        q_rises: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["base", b"base"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["base", b"base", "components", b"components", "covariances", b"covariances", "criterion", b"criterion", "families", b"families"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["base", b"base", "components", b"components", "covariances", b"covariances", "criterion", b"criterion", "families", b"families", "q_rises", b"q_rises", "skew_ranks", b"skew_ranks"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -243,6 +257,8 @@ class FitOptions(_message.Message):
     POINTS_FIELD_NUMBER: _builtins.int
     BLOCKS_FIELD_NUMBER: _builtins.int
     SPLIT_FIELD_NUMBER: _builtins.int
+    RIDGE_FIELD_NUMBER: _builtins.int
+    PRIOR_FIELD_NUMBER: _builtins.int
     g: _builtins.int
     q: _builtins.int
     covariance: _builtins.str
@@ -259,12 +275,18 @@ class FitOptions(_message.Message):
     blocks: _builtins.int
     split: _builtins.str
     """rows or components."""
+    prior: _builtins.float
+    """Its imaginary rows; infinite for the usual number."""
     @_builtins.property
     def family(self) -> _model_pb2.Family: ...
     @_builtins.property
     def fixed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
     def init(self) -> _model_pb2.Mixture: ...
+    @_builtins.property
+    def ridge(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """One variance for all columns, or one for each. An order with this or a prior names protocol 2."""
+
     def __init__(
         self,
         *,
@@ -285,10 +307,12 @@ class FitOptions(_message.Message):
         points: _builtins.int | None = ...,
         blocks: _builtins.int | None = ...,
         split: _builtins.str = ...,
+        ridge: _abc.Iterable[_builtins.float] | None = ...,
+        prior: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_blocks", b"_blocks", "_burn_in", b"_burn_in", "_init", b"_init", "_nu", b"_nu", "_points", b"_points", "_q", b"_q", "_starts", b"_starts", "blocks", b"blocks", "burn_in", b"burn_in", "family", b"family", "init", b"init", "nu", b"nu", "points", b"points", "q", b"q", "starts", b"starts"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_blocks", b"_blocks", "_burn_in", b"_burn_in", "_init", b"_init", "_nu", b"_nu", "_points", b"_points", "_q", b"_q", "_starts", b"_starts", "accelerate", b"accelerate", "blocks", b"blocks", "burn_in", b"burn_in", "covariance", b"covariance", "family", b"family", "fixed", b"fixed", "g", b"g", "init", b"init", "max_iter", b"max_iter", "nu", b"nu", "points", b"points", "q", b"q", "seed", b"seed", "split", b"split", "starts", b"starts", "stop", b"stop", "tol", b"tol"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_blocks", b"_blocks", "_burn_in", b"_burn_in", "_init", b"_init", "_nu", b"_nu", "_points", b"_points", "_q", b"_q", "_starts", b"_starts", "accelerate", b"accelerate", "blocks", b"blocks", "burn_in", b"burn_in", "covariance", b"covariance", "family", b"family", "fixed", b"fixed", "g", b"g", "init", b"init", "max_iter", b"max_iter", "nu", b"nu", "points", b"points", "prior", b"prior", "q", b"q", "ridge", b"ridge", "seed", b"seed", "split", b"split", "starts", b"starts", "stop", b"stop", "tol", b"tol"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__blocks: _TypeAlias = _typing.Literal["blocks"]  # noqa: Y015
     _WhichOneofArgType__blocks: _TypeAlias = _typing.Literal["_blocks", b"_blocks"]  # noqa: Y015
@@ -363,10 +387,13 @@ class Candidate(_message.Message):
     FIT_FIELD_NUMBER: _builtins.int
     FAILURE_FIELD_NUMBER: _builtins.int
     FAILURE_PARTS_FIELD_NUMBER: _builtins.int
+    Q_FIELD_NUMBER: _builtins.int
     g: _builtins.int
     covariance: _builtins.str
     failure: _builtins.str
     """Why it cannot win; empty if it can."""
+    q: _builtins.int
+    """Only if the search tried several."""
     @_builtins.property
     def family(self) -> _model_pb2.Family: ...
     @_builtins.property
@@ -382,14 +409,20 @@ class Candidate(_message.Message):
         fit: Global___Fit | None = ...,
         failure: _builtins.str = ...,
         failure_parts: _abc.Iterable[Global___MessagePart] | None = ...,
+        q: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_fit", b"_fit", "family", b"family", "fit", b"fit"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fit", b"_fit", "_q", b"_q", "family", b"family", "fit", b"fit", "q", b"q"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fit", b"_fit", "covariance", b"covariance", "failure", b"failure", "failure_parts", b"failure_parts", "family", b"family", "fit", b"fit", "g", b"g"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fit", b"_fit", "_q", b"_q", "covariance", b"covariance", "failure", b"failure", "failure_parts", b"failure_parts", "family", b"family", "fit", b"fit", "g", b"g", "q", b"q"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__fit: _TypeAlias = _typing.Literal["fit"]  # noqa: Y015
     _WhichOneofArgType__fit: _TypeAlias = _typing.Literal["_fit", b"_fit"]  # noqa: Y015
+    _WhichOneofReturnType__q: _TypeAlias = _typing.Literal["q"]  # noqa: Y015
+    _WhichOneofArgType__q: _TypeAlias = _typing.Literal["_q", b"_q"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__fit) -> _WhichOneofReturnType__fit | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__q) -> _WhichOneofReturnType__q | None: ...
 
 Global___Candidate: _TypeAlias = Candidate  # noqa: Y015
 

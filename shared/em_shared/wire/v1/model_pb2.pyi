@@ -144,7 +144,7 @@ class Mixture(_message.Message):
 
     @_builtins.property
     def sigma(self) -> Global___Doubles:
-        """(g, p, p) scale, positive definite."""
+        """(g, p, p) scale, positive definite. If p > q + 1 it may be compact: (g, p) diagonals."""
 
     @_builtins.property
     def delta(self) -> Global___Doubles:
@@ -196,7 +196,9 @@ class Sums(_message.Message):
 
     @_builtins.property
     def moments(self) -> Global___Doubles:
-        """(g, 1 + q + p, 1 + q + p) second moments, about each component's own location and scale."""
+        """(g, 1 + q + p, 1 + q + p) second moments, about each component's own location and scale.
+        For a compact sigma (g, 1 + q + p, 2 + q): the first 1 + q columns, and then the diagonal.
+        """
 
     def __init__(
         self,
@@ -284,8 +286,9 @@ class Constraints(_message.Message):
     COVARIANCE_FIELD_NUMBER: _builtins.int
     FIXED_FIELD_NUMBER: _builtins.int
     SIGMA_SHARE_FIELD_NUMBER: _builtins.int
+    REGULARISATION_FIELD_NUMBER: _builtins.int
     covariance: _builtins.str
-    """The form of sigma: full, tied, diag or spherical."""
+    """The form of sigma: full, tied, diag, spherical, or the letters of one of the other ten."""
     sigma_share: _builtins.float
     """Hold sigma above this share of omega, if the usual bound is lower. From 0 to 0.5."""
     @_builtins.property
@@ -294,6 +297,10 @@ class Constraints(_message.Message):
     def fixed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The parameters that are held, out of weight, mu, sigma, delta and nu."""
 
+    @_builtins.property
+    def regularisation(self) -> Global___Regularisation:
+        """A request that has it names protocol 2."""
+
     def __init__(
         self,
         *,
@@ -301,14 +308,66 @@ class Constraints(_message.Message):
         covariance: _builtins.str = ...,
         fixed: _abc.Iterable[_builtins.str] | None = ...,
         sigma_share: _builtins.float = ...,
+        regularisation: Global___Regularisation | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["family", b"family"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["family", b"family", "regularisation", b"regularisation"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariance", b"covariance", "family", b"family", "fixed", b"fixed", "sigma_share", b"sigma_share"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["covariance", b"covariance", "family", b"family", "fixed", b"fixed", "regularisation", b"regularisation", "sigma_share", b"sigma_share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Constraints: _TypeAlias = Constraints  # noqa: Y015
+
+@_typing.final
+class Regularisation(_message.Message):
+    """What keeps a sigma from collapsing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RIDGE_FIELD_NUMBER: _builtins.int
+    PRIOR_ROWS_FIELD_NUMBER: _builtins.int
+    POOLED_FIELD_NUMBER: _builtins.int
+    FLOOR_FIELD_NUMBER: _builtins.int
+    prior_rows: _builtins.float
+    """So many imaginary rows of each component have the pooled scatter."""
+    @_builtins.property
+    def ridge(self) -> Global___Doubles:
+        """(p) variances that are added to the diagonal."""
+
+    @_builtins.property
+    def pooled(self) -> Global___Doubles:
+        """That scatter, shaped as one sigma. An M-step needs it; a start works it out."""
+
+    @_builtins.property
+    def floor(self) -> Global___Doubles:
+        """(p) variances: sigma stays above their diagonal matrix."""
+
+    def __init__(
+        self,
+        *,
+        ridge: Global___Doubles | None = ...,
+        prior_rows: _builtins.float = ...,
+        pooled: Global___Doubles | None = ...,
+        floor: Global___Doubles | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_floor", b"_floor", "_pooled", b"_pooled", "_ridge", b"_ridge", "floor", b"floor", "pooled", b"pooled", "ridge", b"ridge"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_floor", b"_floor", "_pooled", b"_pooled", "_ridge", b"_ridge", "floor", b"floor", "pooled", b"pooled", "prior_rows", b"prior_rows", "ridge", b"ridge"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__floor: _TypeAlias = _typing.Literal["floor"]  # noqa: Y015
+    _WhichOneofArgType__floor: _TypeAlias = _typing.Literal["_floor", b"_floor"]  # noqa: Y015
+    _WhichOneofReturnType__pooled: _TypeAlias = _typing.Literal["pooled"]  # noqa: Y015
+    _WhichOneofArgType__pooled: _TypeAlias = _typing.Literal["_pooled", b"_pooled"]  # noqa: Y015
+    _WhichOneofReturnType__ridge: _TypeAlias = _typing.Literal["ridge"]  # noqa: Y015
+    _WhichOneofArgType__ridge: _TypeAlias = _typing.Literal["_ridge", b"_ridge"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__floor) -> _WhichOneofReturnType__floor | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__pooled) -> _WhichOneofReturnType__pooled | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__ridge) -> _WhichOneofReturnType__ridge | None: ...
+
+Global___Regularisation: _TypeAlias = Regularisation  # noqa: Y015
 
 @_typing.final
 class Lattice(_message.Message):

@@ -45,7 +45,7 @@ class DescribeResponse(_message.Message):
     CACHE_BYTES_FIELD_NUMBER: _builtins.int
     WARM_FIELD_NUMBER: _builtins.int
     protocol: _builtins.int
-    """Rises whenever the meaning of a message changes."""
+    """The oldest that it serves."""
     version: _builtins.str
     """Of the package."""
     instance: _builtins.str
@@ -80,6 +80,7 @@ class Header(_message.Message):
     PROTOCOL_FIELD_NUMBER: _builtins.int
     FIT_ID_FIELD_NUMBER: _builtins.int
     protocol: _builtins.int
+    """The oldest that can serve this request."""
     fit_id: _builtins.str
     """Ties the worker's log to the coordinator's: at most 128 printable characters."""
     def __init__(
@@ -534,6 +535,9 @@ class StartJob(_message.Message):
     BURN_IN_FIELD_NUMBER: _builtins.int
     ACCELERATE_FIELD_NUMBER: _builtins.int
     LATTICE_FIELD_NUMBER: _builtins.int
+    COMPACT_FIELD_NUMBER: _builtins.int
+    REGROUPINGS_FIELD_NUMBER: _builtins.int
+    TARGET_FIELD_NUMBER: _builtins.int
     sample: _builtins.bytes
     """The digest of the block that the race runs on."""
     g: _builtins.int
@@ -542,6 +546,12 @@ class StartJob(_message.Message):
     """The value that nu is held at; absent when it is estimated."""
     burn_in: _builtins.int
     accelerate: _builtins.bool
+    compact: _builtins.bool
+    """Whether a start from a partition has a compact sigma."""
+    regroupings: _builtins.int
+    """How often to dissolve and split components of a given start; absent for the usual."""
+    target: _builtins.float
+    """A start from a partition gives up once its log-likelihood is unlikely to pass this."""
     @_builtins.property
     def constraints(self) -> _model_pb2.Constraints: ...
     @_builtins.property
@@ -564,14 +574,26 @@ class StartJob(_message.Message):
         burn_in: _builtins.int = ...,
         accelerate: _builtins.bool = ...,
         lattice: _model_pb2.Lattice | None = ...,
+        compact: _builtins.bool = ...,
+        regroupings: _builtins.int | None = ...,
+        target: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_nu", b"_nu", "constraints", b"constraints", "lattice", b"lattice", "nu", b"nu", "resolution", b"resolution"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_nu", b"_nu", "_regroupings", b"_regroupings", "_target", b"_target", "constraints", b"constraints", "lattice", b"lattice", "nu", b"nu", "regroupings", b"regroupings", "resolution", b"resolution", "target", b"target"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_nu", b"_nu", "accelerate", b"accelerate", "burn_in", b"burn_in", "constraints", b"constraints", "g", b"g", "lattice", b"lattice", "nu", b"nu", "q", b"q", "resolution", b"resolution", "sample", b"sample"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_nu", b"_nu", "_regroupings", b"_regroupings", "_target", b"_target", "accelerate", b"accelerate", "burn_in", b"burn_in", "compact", b"compact", "constraints", b"constraints", "g", b"g", "lattice", b"lattice", "nu", b"nu", "q", b"q", "regroupings", b"regroupings", "resolution", b"resolution", "sample", b"sample", "target", b"target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__nu: _TypeAlias = _typing.Literal["nu"]  # noqa: Y015
     _WhichOneofArgType__nu: _TypeAlias = _typing.Literal["_nu", b"_nu"]  # noqa: Y015
+    _WhichOneofReturnType__regroupings: _TypeAlias = _typing.Literal["regroupings"]  # noqa: Y015
+    _WhichOneofArgType__regroupings: _TypeAlias = _typing.Literal["_regroupings", b"_regroupings"]  # noqa: Y015
+    _WhichOneofReturnType__target: _TypeAlias = _typing.Literal["target"]  # noqa: Y015
+    _WhichOneofArgType__target: _TypeAlias = _typing.Literal["_target", b"_target"]  # noqa: Y015
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__nu) -> _WhichOneofReturnType__nu | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__regroupings) -> _WhichOneofReturnType__regroupings | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__target) -> _WhichOneofReturnType__target | None: ...
 
 Global___StartJob: _TypeAlias = StartJob  # noqa: Y015
 
