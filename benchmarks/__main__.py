@@ -11,11 +11,14 @@ def main() -> None:
     import argparse
     from pathlib import Path
 
-    from benchmarks import one_core, paper, passes, scaling, start_up
+    from benchmarks import one_core, paper, passes, scaling, start_up, whole_fits
     from benchmarks.support import DOCS, machine, publish
 
     sections = {
         "machine": lambda: machine("scikit-learn", "studenttmixture", "grpcio"),
+        "normal-fits": lambda: whole_fits.normal_fits(given.labelled, given.repeats),
+        "searches": lambda: whole_fits.searches(given.labelled, given.repeats),
+        "other-families": lambda: whole_fits.other_families(given.labelled, given.repeats),
         "athletes": lambda: one_core.on_the_athletes(given.repeats, not given.quick),
         "one-core": lambda: one_core.on_simulated_rows(given.repeats),
         "passes": lambda: passes.measure(given.dlbcl),
@@ -28,6 +31,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--dlbcl", type=Path, help="dlbcl.csv, which cannot ship with the project")
+    parser.add_argument("--labelled", type=Path, help="a folder of tables with a column `class`")
     parser.add_argument(
         "--quick", action="store_true", help="skip EMMIXcskew's minutes on the athletes"
     )

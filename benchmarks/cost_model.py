@@ -26,7 +26,7 @@ from em_coordinator.executors.cluster import ClusterExecutor
 from em_coordinator.executors.cluster.plan import Capacity, assign
 from em_coordinator.executors.dask import DaskExecutor, open_dask
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.blocks import Blocks, cut, row_seconds
+from em_coordinator.fitting.blocks import Blocks, cut
 from em_coordinator.fitting.settings import Settings
 from em_coordinator.reading.on_dask import PARTITION_BYTES
 from em_coordinator.reading.options import ReadOptions
@@ -35,6 +35,7 @@ from em_shared.block import Block
 from em_shared.distribution import draw
 from em_shared.families import FAMILIES
 from em_shared.mixture import Shape
+from em_shared.work import row_seconds
 
 CORES = 2
 FEW, MANY = 2, 128  # blocks, of next to no rows
@@ -73,7 +74,7 @@ def timed(run: Callable[[], float], repeats: int = REPEATS) -> tuple[float, floa
 
 
 def n_blocks(rows: Rows) -> int:
-    return len(cut(rows, Shape(cases.G, cases.P, 0)))
+    return len(cut(rows, Shape(cases.G, cases.P, 0), False))
 
 
 def drawn(n: int, q: int = 0) -> Block:
@@ -84,7 +85,7 @@ def idle_iteration(executor: Executor, count: int) -> Callable[[], float]:
     """An iteration over this many blocks that hold next to nothing."""
     rows: Rows = HeldRows(drawn(16 * count))
     if isinstance(executor, DaskExecutor):
-        blocks = Blocks.of(rows, Shape(cases.G, cases.P, 0), count).all
+        blocks = Blocks.of(rows, Shape(cases.G, cases.P, 0), False, count).all
         parts = [task("rows", lambda block=block: block) for block in blocks]
         rows = DaskRows(executor.scheduler, executor.scheduler.persist(parts, evenly=True))
     return cases.iteration(executor, rows, cases.truth(), replace(cases.SETTINGS, blocks=count))
@@ -149,7 +150,7 @@ def measured_row_seconds() -> dict[str, float]:
         for name, q in SKEW_RANKS.items():
             n = int(0.05 / row_seconds(Shape(cases.G, cases.P, q)))
             family = FAMILIES[name.split(",")[0]]
-            settings = Settings((cases.G,), (family,), q=q or None, blocks=1)
+            settings = Settings((cases.G,), (family,), skew_ranks=(q,) if q else (), blocks=1)
             run = cases.iteration(executor, HeldRows(drawn(n, q)), cases.truth(q), settings)
             found[name] = timed(run, 3)[0] / n
     return found

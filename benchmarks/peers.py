@@ -1,4 +1,4 @@
-"""The seconds that one iteration takes other programs, with their set-up taken out."""
+"""Other programs: the seconds of one iteration, without their set-up; and mclust's whole run."""
 
 import importlib.util
 import shutil
@@ -6,8 +6,10 @@ import subprocess
 import tempfile
 import time
 import warnings
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +41,27 @@ def r_seconds(package: str, problem: Problem, rows: int, iterations: int) -> flo
         command = ["Rscript", Path(__file__).with_suffix(".R"), package, folder, str(iterations)]
         output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
     return float(output.split()[-1]) * len(problem.block) / rows
+
+
+class Mclust(NamedTuple):
+    seconds: float
+    g: int  # 0 if it found no fit
+    form: str
+    log_likelihood: float
+    bic: float  # smaller is better
+    clusters: np.ndarray
+
+
+def mclust(rows: np.ndarray, components: Iterable[int], form: str = "") -> Mclust:
+    """Its default run, over these numbers of components, and over all forms or this one."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "rows"), rows)
+        script, counts = Path(__file__).with_name("mclust.R"), ",".join(map(str, components))
+        command = ["Rscript", script, Path(folder, "rows"), counts, form or "all"]
+        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    seconds, g, form, likelihood, bic, *clusters = output.split()
+    figures = float(likelihood), -float(bic)
+    return Mclust(float(seconds), int(g), form, *figures, np.array(clusters, dtype=int))
 
 
 def _difference(run, iterations: int) -> float:

@@ -1,8 +1,10 @@
 """The data of the benchmarks, and our own side of each comparison."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from em_shared.block import Block
 from em_shared.distribution import draw
 from em_shared.families import FAMILIES
 from em_shared.mixture import Mixture
+from multinode_em import read_table
 
 
 def fit(block, g, family, executor=None, **options):
@@ -55,6 +58,16 @@ def read(path, **options) -> Block:
     return read_dataset(Request([path], ReadOptions(**options))).preview
 
 
+def labelled(folder: Path | None, *names: str) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Those of these tables that the folder has, with each row's class from 0, or else -1."""
+    for name in names:
+        for path in folder.glob(f"{name}.csv*") if folder else ():
+            found = read_table(path, truth="class")
+            known = sorted({each for each in found.truth if each is not None})
+            codes = {each: code for code, each in enumerate(known)}
+            yield name, found.rows, np.array([codes.get(each, -1) for each in found.truth])
+
+
 def athletes() -> Problem:
     """From 30 iterations into a fit, where the integrals are as hard as they stay."""
     block = read(EXAMPLES["ais"].path)
@@ -62,14 +75,14 @@ def athletes() -> Problem:
     return Problem("cfust", block, start)
 
 
-def simulated(family: str, n: int, p: int, g: int) -> Problem:
-    """Neighbouring clusters overlap: their centres are some four deviations apart."""
+def simulated(family: str, n: int, p: int, g: int, gap: float = 0) -> Problem:
+    """Without a `gap`, neighbours overlap: their centres are some four deviations apart."""
     rng, kind = np.random.default_rng(0), FAMILIES[family]
     q = kind.skew_rank(p)
     roots = np.eye(p) + 0.3 * rng.standard_normal((g, p, p)) / math.sqrt(p)
     mixture = Mixture(
         np.full(g, 1 / g),
-        rng.standard_normal((g, p)) * (4 if q else 3) / math.sqrt(p),
+        rng.standard_normal((g, p)) * (gap or (4 if q else 3)) / math.sqrt(p),
         roots @ roots.mT,
         1.5 * (np.eye(p, q) + 0.4 * rng.standard_normal((g, p, q))),
         np.full(g, kind.nu or 8.0),
