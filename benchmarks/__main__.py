@@ -11,7 +11,7 @@ def main() -> None:
     import argparse
     from pathlib import Path
 
-    from benchmarks import one_core, paper, passes, scaling, start_up, whole_fits
+    from benchmarks import clusters, one_core, paper, passes, scaling, start_up, whole_fits
     from benchmarks.support import DOCS, machine, publish
 
     sections = {
@@ -19,6 +19,8 @@ def main() -> None:
         "normal-fits": lambda: whole_fits.normal_fits(given.labelled, given.repeats),
         "searches": lambda: whole_fits.searches(given.labelled, given.repeats),
         "other-families": lambda: whole_fits.other_families(given.labelled, given.repeats),
+        "clusters": lambda: clusters.measure(given.labelled, given.flowsom),
+        "cluster-growth": lambda: clusters.growth(given.flowsom),
         "athletes": lambda: one_core.on_the_athletes(given.repeats, not given.quick),
         "one-core": lambda: one_core.on_simulated_rows(given.repeats),
         "passes": lambda: passes.measure(given.dlbcl),
@@ -32,6 +34,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--dlbcl", type=Path, help="dlbcl.csv, which cannot ship with the project")
     parser.add_argument("--labelled", type=Path, help="a folder of tables with a column `class`")
+    parser.add_argument("--flowsom", type=Path, help="a Python that has the package flowsom")
     parser.add_argument(
         "--quick", action="store_true", help="skip EMMIXcskew's minutes on the athletes"
     )
@@ -40,4 +43,5 @@ def main() -> None:
         publish(DOCS / "performance.md", name, sections[name]())
 
 
-main()
+if __name__ == "__main__":  # The processes that a benchmark spawns import this too.
+    main()

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sklearn.exceptions import ConvergenceWarning
 
     from multinode_em import plots
+    from multinode_em._clustering import MixtureClustering
     from multinode_em._distribution import cfust
     from multinode_em._errors import FitWarning, FlatDataWarning
     from multinode_em._estimator import FiniteMixture
@@ -28,6 +29,7 @@ __all__ = [
     "FitWarning",
     "FlatDataWarning",
     "InputError",
+    "MixtureClustering",
     "NoFitError",
     "Table",
     "UnavailableError",
@@ -42,6 +44,7 @@ _HOMES = {
     "FiniteMixture": "multinode_em._estimator",
     "FitWarning": "multinode_em._errors",
     "FlatDataWarning": "multinode_em._errors",
+    "MixtureClustering": "multinode_em._clustering",
     "Table": "multinode_em._table",
     "cfust": "multinode_em._distribution",
     "read_example": "multinode_em._table",

@@ -43,7 +43,7 @@ def _label(axis: Axis, target: MatplotlibAxis) -> None:
     if axis.named is not None:
         target.set_ticks([value for value, _ in axis.named], [text for _, text in axis.named])
         for text in target.get_ticklabels():
-            text.set(**_LITERAL)
+            text.set(**_LITERAL, rotation=90 * axis.turned)
     elif axis.whole:
         target.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 

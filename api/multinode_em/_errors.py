@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from em_shared.errors import EmError
-from em_shared.messages import in_python
+from em_shared.messages import Message, in_python
 
 _OWN_MODULES = "multinode_em", "em_coordinator", "em_shared", "logging", "structlog", "contextlib"
 
@@ -27,6 +27,15 @@ def warn(text: str, category: type[Warning] = FitWarning) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _OWN_MODULES:
         frame, level = frame.f_back, level + 1
     warnings.warn(in_python(text), category, stacklevel=level)
+
+
+def warn_of_ridge(flatness: str) -> None:
+    if flatness:
+        text = (
+            "The fit used a small {ridge}, on which its log-likelihood depends. Set {ridge} to "
+            "silence this, or mend the cause: {}"
+        )
+        warn(Message(text, flatness), FlatDataWarning)
 
 
 class _Forwarder(logging.Handler):

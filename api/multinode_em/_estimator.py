@@ -22,11 +22,11 @@ from em_shared.arrays import Array, Integers
 from em_shared.distribution import draw
 from em_shared.errors import InputError
 from em_shared.families import Skew
-from em_shared.messages import Message, in_python
+from em_shared.messages import in_python
 from em_shared.mixture import Mixture
 from em_shared.steps.iterates import StopReason
 from multinode_em._attributes import FittedAttributes, FittedState
-from multinode_em._errors import FitWarning, FlatDataWarning, in_python_words, warn
+from multinode_em._errors import FitWarning, in_python_words, warn, warn_of_ridge
 from multinode_em._inputs import given_data, is_dask, lazily, rows_for
 from multinode_em._parameters import (
     place_of,
@@ -126,12 +126,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         """
         with in_python_words():
             flatness = self._fit(X, sample_weight, labels, init_labels)
-        if flatness:
-            text = (
-                "The fit used a small {ridge}, on which its log-likelihood depends. Set {ridge} to "
-                "silence this, or mend the cause: {}"
-            )
-            warn(Message(text, flatness), FlatDataWarning)
+        warn_of_ridge(flatness)
         is_unfinished = not self.converged_ and self.max_iter
         texts = list(self._model.record.warnings or ())
         if is_unfinished and not self.tol and self.stop_reason_ == StopReason.MAX_ITER:
@@ -229,17 +224,16 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         """Write the HTML report of these rows. `truth` are known classes to compare with."""
         from multinode_em._pictures import write_report
 
-        write_report(self, Path(path), X, truth, sample_weight)
+        write_report(self, Path(path), X, truth, sample_weight, repr(self))
 
     def save(self, path: FileName) -> None:
         """Write the model.json that the commands read and write."""
-        with in_python_words(), atomic_file(Path(path)) as staged:
-            staged.write_text(to_json(self._model), encoding="utf-8")
+        save_model(self._model, path)
 
     @classmethod
     def load(cls, path: FileName) -> Self:
         """The fitted estimator of a model.json."""
-        model = read_model(Path(path))
+        model = replace(read_model(Path(path)), tree=None)
         return cls._holding(FittedState(model, are_own_names(model.columns)))
 
     @classmethod
@@ -306,3 +300,8 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         if not count:
             raise InputError("Every row of X is empty, or has a weight of zero. Give others.")
         return float(total), float(count)
+
+
+def save_model(model: Model, path: FileName) -> None:
+    with in_python_words(), atomic_file(Path(path)) as staged:
+        staged.write_text(to_json(model), encoding="utf-8")

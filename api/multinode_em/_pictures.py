@@ -14,6 +14,7 @@ from em_coordinator.reading.arrays import OnePart, dataset_of
 from em_coordinator.report.page import write_page
 from em_coordinator.report.view import ModelView
 from em_coordinator.results.assignments import count_clusters
+from em_coordinator.results.profiles import Profiles
 from em_shared.errors import InputError
 from em_shared.messages import in_python
 from multinode_em._attributes import FittedAttributes
@@ -29,20 +30,33 @@ def view_of(estimator: FittedAttributes, X: Any, weights: ArrayLike | None) -> I
         yield view
 
 
+@contextmanager
+def profiles_of(
+    estimator: FittedAttributes, X: Any, weights: ArrayLike | None
+) -> Iterator[tuple[ModelView, Profiles]]:
+    """The estimator's model must have a tree."""
+    with _view(estimator, dataset := _dataset(estimator, X, weights, None)) as view:
+        profiles = count_clusters(dataset, view.model, view.executor).profiles
+        assert profiles is not None
+        yield view.showing(profiles.shown), profiles
+
+
 def write_report(
     estimator: FittedAttributes,
     path: Path,
     X: Any,
     truth: ArrayLike | None,
     weights: ArrayLike | None,
+    typed: str,
 ) -> None:
+    """`typed` is the estimator as code."""
     name, notes = "the data", tuple[str, ...]()
     if isinstance(X, Table):
         name, notes, truth = X._dataset.name, X.notes, X.truth if truth is None else truth
     dataset = _dataset(estimator, X, weights, truth)
-    command = f"model = {estimator!r}.fit(X)\nmodel.report({path.name!r}, X)"
+    command = f"model = {typed}.fit(X)\nmodel.report({path.name!r}, X)"
     with in_python_words(), _view(estimator, dataset) as view:
-        counts = count_clusters(dataset, view.model.mixture, view.executor)
+        counts = count_clusters(dataset, view.model, view.executor)
         write_page(path, view, counts, name=name, command=command, notes=notes)
 
 

@@ -5,6 +5,7 @@ name or a position. Large data is drawn from a seeded sample.
 """
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -12,22 +13,28 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
 from em_coordinator.reading.markers import position_among
-from em_coordinator.report import data_charts, record_charts
+from em_coordinator.report import cluster_charts, data_charts, record_charts
 from em_coordinator.report.chart import Chart
 from em_coordinator.report.data_sections import pair_columns
+from em_coordinator.report.view import ModelView
+from em_coordinator.results.profiles import Profiles
 from em_shared.errors import InputError
 from multinode_em._axes import draw_chart
+from multinode_em._clustering import MixtureClustering
 from multinode_em._estimator import FiniteMixture
-from multinode_em._pictures import view_of
+from multinode_em._pictures import profiles_of, view_of
 from multinode_em._values import as_list
 
 __all__ = [
     "candidates",
     "clusters",
     "goodness_of_fit",
+    "heat_map",
+    "islands",
     "marginal",
     "pairs",
     "race",
+    "sizes",
     "trace",
     "workers",
 ]
@@ -36,24 +43,75 @@ _PANEL_INCHES = 2.6
 
 
 def clusters(
-    model: FiniteMixture,
+    model: FiniteMixture | MixtureClustering,
     X: Any,
     columns: Sequence[str | int] | None = None,
     *,
     sample_weight: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Two columns by cluster, with contours that hold 50% and 90% of each.
+    """Two columns by cluster, for a FiniteMixture with contours that hold 50% and 90% of each.
 
     The default columns are the two that separate the clusters best.
     """
-    with view_of(model, X, sample_weight) as view:
-        chosen = sorted(view.separating_columns(2)) if columns is None else _found(model, columns)
+
+    def pair(view: ModelView, mixture: FiniteMixture) -> list[int]:
+        chosen = sorted(view.separating_columns(2)) if columns is None else _found(mixture, columns)
         if len(chosen) != 2:
             raise InputError(
                 "This plot takes two columns. Use `marginal` for one, `pairs` for more."
             )
-        return draw_chart(data_charts.pair_chart(view, *chosen), ax)
+        return chosen
+
+    if isinstance(model, MixtureClustering):
+        with _profiles(model, X, sample_weight) as (view, _):
+            return draw_chart(cluster_charts.plane_chart(view, *pair(view, model.mixture_)), ax)
+    with view_of(model, X, sample_weight) as view:
+        return draw_chart(data_charts.pair_chart(view, *pair(view, model)), ax)
+
+
+def heat_map(
+    model: MixtureClustering,
+    X: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each cluster's median in each column, beside the tree of the clusters."""
+    with _profiles(model, X, sample_weight) as (view, profiles):
+        return draw_chart(cluster_charts.heat_chart(view, profiles), ax, legend=False)
+
+
+def sizes(
+    model: MixtureClustering,
+    X: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each cluster's share of the rows."""
+    with _profiles(model, X, sample_weight) as (view, profiles):
+        return draw_chart(cluster_charts.sizes_chart(view, profiles), ax)
+
+
+def islands(
+    model: MixtureClustering,
+    X: Any,
+    *,
+    sample_weight: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map with an island of rows for each cluster, on which like clusters lie near."""
+    with _profiles(model, X, sample_weight) as (view, profiles):
+        return draw_chart(cluster_charts.map_chart(view, profiles), ax)
+
+
+def _profiles(
+    model: MixtureClustering, X: Any, weights: ArrayLike | None
+) -> AbstractContextManager[tuple[ModelView, Profiles]]:
+    if not isinstance(model, MixtureClustering):
+        raise InputError("This plot is of groups of components. Give a fitted MixtureClustering.")
+    return profiles_of(model._scorer, X, weights)
 
 
 def pairs(

@@ -28,6 +28,7 @@ class Setting(Enum):
     """A flag and, if it is not the member's name, the parameter that stands for it in Python."""
 
     COMPONENTS = "-g", "n_components"
+    CLUSTERS = "-k", "n_clusters"
     FAMILY = ("--family",)
     SKEW_RANK = ("-q",)
     COVARIANCE = "--covariance", "covariance_type"

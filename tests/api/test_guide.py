@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 import multinode_em
-from multinode_em import FiniteMixture, Table, cfust, plots, read_table
+from multinode_em import FiniteMixture, MixtureClustering, Table, cfust, plots, read_table
 from tests.support.workers import addresses
 
 pytest_plugins = ["tests.support.workers"]
@@ -26,6 +26,6 @@ def test_the_examples_run_and_print_what_the_guide_shows(
 def test_the_reference_is_complete():
     names = [*multinode_em.__all__, *plots.__all__, *FiniteMixture().get_params()]
     names += inspect.signature(read_table).parameters
-    for kind in FiniteMixture, FiniteMixture.__mro__[1], Table, cfust:
+    for kind in FiniteMixture, FiniteMixture.__mro__[1], MixtureClustering, Table, cfust:
         names += [name for name in vars(kind) if not name.startswith(("_", "set_"))]
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}[`(=]", GUIDE)] == []

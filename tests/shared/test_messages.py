@@ -18,7 +18,7 @@ from em_shared.messages import (
     spellings,
 )
 from em_worker.main import app as worker_app
-from multinode_em import FiniteMixture, read_table
+from multinode_em import FiniteMixture, MixtureClustering, read_table
 
 INNER = Message("{max_iter} is {:,} in component {}", 5000, component(0))
 MESSAGE = Message(
@@ -71,4 +71,5 @@ def test_every_setting_names_a_real_flag_and_a_real_parameter():
     functions = FiniteMixture, FiniteMixture.fit, read_table
     parameters = {name for each in functions for name in inspect.signature(each).parameters}
     assert {setting.command for setting in Setting} <= flags
+    parameters |= set(MixtureClustering().get_params())
     assert {each.python for each in Setting if each.python != each.command} <= parameters

@@ -1,103 +1,45 @@
-"""The `fit` command: what it reads, and what it leaves in its folder."""
+"""The `fit` command."""
 
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Annotated, Literal
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import typer
 
-from em_coordinator.cli.fit_options import ColumnOptions, ModelOptions
+from em_coordinator.cli.fit_options import ClassOptions, ModelOptions
 from em_coordinator.cli.options import (
     DataOptions,
-    ImputeFile,
     LogOptions,
-    comma_list,
-    option,
-    refuse_overwriting,
 )
-from em_coordinator.cli.place import PlaceOptions, open_place
-from em_coordinator.cli.progress import ProgressDisplay, announce
-from em_coordinator.cli.report import draw_report
-from em_coordinator.cli.summary import say, show_clusters, show_fit
+from em_coordinator.cli.place import PlaceOptions
+from em_coordinator.cli.run import Data, RunOptions, chosen_example, request_of, run
 from em_coordinator.data.dataset import Dataset, Marker
 from em_coordinator.engine import fit as engine
-from em_coordinator.engine.fit import FitInterrupted, Fitted
+from em_coordinator.engine.fit import Fitted, Remote
 from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.scoring import Precision
+from em_coordinator.fitting.fit import Watcher
 from em_coordinator.model.file import read_model
 from em_coordinator.model.model import Model
-from em_coordinator.reading.examples import EXAMPLES, Example, example_named
 from em_coordinator.reading.markers import position_among
 from em_coordinator.reading.names import folded, tidy
 from em_coordinator.reading.request import Request
-from em_coordinator.results.assignments import save_assignments, save_imputed
-from em_coordinator.results.atomic import OutputFolder, atomic_file
 from em_coordinator.results.checkpoint import Checkpoint
-from em_coordinator.results.counts import ClusterCounts
-from em_coordinator.results.folder import (
-    ASSIGNMENTS,
-    EARLIER,
-    MODEL,
-    PARQUET_ASSIGNMENTS,
-    REPORT,
-    remove_outdated,
-    set_earlier_aside,
-    stage_models,
-)
-from em_shared.errors import InputError, UnavailableError
+from em_shared.errors import InputError
 from em_shared.families import FAMILIES
-from em_shared.logs import get_logger
-
-_log = get_logger(__name__)
 
 
 def fit(
-    data: Annotated[
-        list[str] | None,
-        typer.Argument(
-            help="CSV, TSV, xlsx, xls, ods, .npy, FCS or Parquet, or folders; - is standard input.",
-            show_default=False,
-        ),
-    ] = None,
+    data: Data = None,
     *,
-    example: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"Bundled data: {', '.join(EXAMPLES)}.")
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Default: <name of the data>-fit.")
-    ] = None,
-    resume: Annotated[
-        bool, typer.Option("--resume", help="Go on from the checkpoint in the output folder.")
-    ] = False,
-    assignments: Annotated[
-        Literal["csv", "parquet"], option("Large data", "The assignments' format. Default: csv.")
-    ] = "csv",
-    impute: ImputeFile = None,
-    no_report: Annotated[
-        bool, typer.Option("--no-report", help="Do not draw report.html.")
-    ] = False,
-    coordinator: Annotated[
-        str | None, option("Cluster", "Run the fit on this coordinator service.", "H[:PORT]")
-    ] = None,
+    given: RunOptions,
     model: ModelOptions,
-    roles: ColumnOptions,
+    roles: ClassOptions,
     reading: DataOptions,
     place: PlaceOptions,
     logs: LogOptions,
 ) -> None:
     """Fit a mixture, or choose among several, and write the model and each row's cluster."""
-    chosen = _chosen_example(data, example)
-    request = _request_of(data, chosen, reading, roles)
-    out = out or Path(f"{request.name}-fit")
-    table = PARQUET_ASSIGNMENTS if assignments == "parquet" else ASSIGNMENTS
-    for target in impute, out / table:
-        refuse_overwriting(target, request.paths)
-    if resume and coordinator is not None:
-        raise InputError("A coordinator service keeps no checkpoints. Leave out --resume.")
+    chosen = chosen_example(data, given.example, "fit")
+    request = request_of(data, chosen, reading, roles)
     start = None
     if model.init is not None:
         request, start = _with_start(request, read_model(model.init))
@@ -105,60 +47,13 @@ def fit(
     implied = start is not None or roles.labels is not None or roles.init_labels is not None
     usual_g = None if implied or chosen is None else chosen.g
     settings = model.settings(FAMILIES["cfust"] if start is None else start.family, usual_g)
-    with ExitStack() as stack:
-        display = stack.enter_context(ProgressDisplay(logs))
-        folder = stack.enter_context(OutputFolder(out))
-        imputed = stack.enter_context(atomic_file(impute)) if impute else None
-        began = time.perf_counter()
-        opening = open_place(request, place, display, coordinator is not None)
-        dataset, executor = stack.enter_context(opening)
-        dataset = replace(dataset, read_seconds=time.perf_counter() - began)
-        announce(dataset)
-        output = _FitOutput(folder, Checkpoint(out, resume), table, imputed)
-        with output.saving_on_failure():
-            fitted = engine.fit(
-                dataset,
-                settings,
-                executor if coordinator is None else place.service(coordinator),
-                start,
-                watch=display.fitting,
-                journals=output.checkpoint,
-            )
-            display.doing("Writing the results")
-            counts = output.write(fitted, dataset, executor)
-        written = [MODEL, table]
-        if not no_report:
-            display.doing("Drawing the report")
-            if draw_report(out / REPORT, fitted.model, dataset, counts, executor):
-                written.append(REPORT)
-    show_fit(fitted.model)
-    show_clusters(fitted.model, counts)
-    say()
-    say(f"Wrote {', '.join(written)} to {out}")
-    for warning in fitted.model.record.warnings or ():
-        _log.warning(warning)
 
+    def work(
+        dataset: Dataset, where: Executor | Remote, watch: Watcher, saved: Checkpoint
+    ) -> Fitted:
+        return engine.fit(dataset, settings, where, start, watch=watch, journals=saved)
 
-def _chosen_example(data: list[str] | None, example: str | None) -> Example | None:
-    if data and example is not None:
-        raise InputError("Both DATA and --example were given. Keep one of them.")
-    if not data and example is None:
-        raise InputError(
-            "There is no data to fit. Name a file, as in `em-coordinator fit data.csv -g 2`, "
-            "or try `em-coordinator fit --example ais`."
-        )
-    return None if example is None else example_named(example)
-
-
-def _request_of(
-    data: list[str] | None, example: Example | None, reading: DataOptions, roles: ColumnOptions
-) -> Request:
-    lists = {"columns": comma_list(roles.columns), "exclude": comma_list(roles.exclude)}
-    options = reading.options(**vars(roles) | lists)
-    if example is None:
-        return Request(data or [], options)
-    truth = example.truth if options.truth is None else options.truth
-    return Request([str(example.path)], replace(options, truth=truth))
+    run(request, work, "-fit", given, place, logs)
 
 
 def _with_start(request: Request, start: Model) -> tuple[Request, Model]:
@@ -183,42 +78,3 @@ def _reordered(start: Model, columns: Sequence[str]) -> Model:
             markers[column] = replace(markers.get(column, Marker()), chosen_as=tidy(name))
     mixture = start.mixture.marginal(np.array(order))
     return replace(start, columns=own, mixture=mixture, markers=markers)
-
-
-@dataclass(frozen=True)
-class _FitOutput:
-    folder: OutputFolder
-    checkpoint: Checkpoint
-    assignments: str  # the name of that file
-    imputed: Path | None
-
-    def write(self, fitted: Fitted, dataset: Dataset, executor: Executor) -> ClusterCounts:
-        folder, model, scored = self.folder, fitted.model, fitted.scored
-        stage_models(folder, model, fitted.candidates)
-        counts, _ = save_assignments(
-            folder.stage(self.assignments), dataset, model, executor, scored, Precision.FIT
-        )
-        if self.imputed is not None:
-            save_imputed(self.imputed, dataset, model, executor, scored, Precision.FIT)
-        folder.commit()
-        self.checkpoint.discard()
-        remove_outdated(folder.path, model, self.assignments)
-        return counts
-
-    @contextmanager
-    def saving_on_failure(self) -> Iterator[None]:
-        """Keep the work that was done when the fit is interrupted or loses its workers."""
-        folder = self.folder
-        try:
-            yield
-        except (KeyboardInterrupt, UnavailableError) as stop:
-            self.checkpoint.write()
-            if isinstance(stop, FitInterrupted) and stop.fitted is not None:
-                if set_earlier_aside(folder.path):
-                    _log.warning(f"The earlier results are now in {str(folder.path / EARLIER)!r}.")
-                stage_models(folder, stop.fitted.model, stop.fitted.candidates)
-                folder.commit()
-                _log.warning(f"The best model so far is in {str(folder.path / MODEL)!r}.")
-            if self.checkpoint.path.exists():
-                _log.warning("Run the same command with --resume to go on.")
-            raise

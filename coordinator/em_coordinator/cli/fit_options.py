@@ -1,4 +1,4 @@
-"""The options that `fit` alone takes."""
+"""The options of `fit`, some of which `cluster` takes too."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -26,6 +26,10 @@ class ColumnOptions:
     ] = None
     exclude: Annotated[str | None, option("Data", "Columns to leave out.", "A,B")] = None
     weights: Annotated[str | None, option("Data", "Row weights, as repeat counts.", "COL")] = None
+
+
+@dataclass(frozen=True)
+class ClassOptions(ColumnOptions):
     labels: Annotated[
         str | None, option("Data", "Known classes that the fit uses; empty is unknown.", "COL")
     ] = None
@@ -115,15 +119,15 @@ class ModelOptions:
 
     def settings(self, usual_family: Family, usual_g: int | None) -> Settings:
         given = () if self.components is None else parse_counts("-g", self.components)
-        ranks = (self.skew_rank or "").strip().lower()
+        ranks, rises = parse_skew_rank(self.skew_rank)
         families = dict.fromkeys(map(family_named, comma_list(self.family)))
         return Settings(
             components=given or ((usual_g,) if usual_g else ()),
             families=tuple(families) or (usual_family,),
             forms=forms_named(comma_list(self.covariance)) or (FULL,),
             criterion=self.criterion,
-            skew_ranks=() if ranks in ("", "auto") else parse_counts("-q", ranks, 0),
-            q_rises=ranks == "auto",
+            skew_ranks=ranks,
+            q_rises=rises,
             prior=self.prior,
             ridge=(self.ridge,) if self.ridge else (),
             nu=self.nu,
@@ -153,6 +157,12 @@ def parse_counts(flag: str, text: str, least: int = 1) -> tuple[int, ...]:
             )
         found.update(range(int(match[1]), int(match[2] or match[1]) + 1))
     return tuple(sorted(found))
+
+
+def parse_skew_rank(text: str | None) -> tuple[tuple[int, ...], bool]:
+    """The values of q, and whether it rises instead."""
+    text = (text or "").strip().lower()
+    return () if text in ("", "auto") else parse_counts("-q", text, 0), text == "auto"
 
 
 def with_prior_rows(arguments: Sequence[str]) -> list[str]:

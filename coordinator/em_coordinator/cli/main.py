@@ -14,6 +14,7 @@ from typing import Annotated, Any
 
 import typer
 
+from em_coordinator.cli.cluster import cluster
 from em_coordinator.cli.fit import fit
 from em_coordinator.cli.fit_options import with_prior_rows
 from em_coordinator.cli.options import LogOptions
@@ -111,7 +112,7 @@ def _quick_start(needs_pandas: bool) -> Iterator[None]:
 
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
-for _command in fit, predict, sample, report, workers, serve:
+for _command in cluster, fit, predict, sample, report, workers, serve:
     app.command()(_as_command(_command))
 
 
@@ -128,7 +129,7 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Fit mixtures of skewed, heavy-tailed distributions. Try: em-coordinator fit --example ais"""
+    """Find groups, and fit skewed mixtures. Try: em-coordinator cluster --example ais"""
 
 
 def main() -> None:

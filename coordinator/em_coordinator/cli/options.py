@@ -98,6 +98,16 @@ OutFile = Annotated[
         show_default=False,
     ),
 ]
+ClusterCount = Annotated[
+    int | None,
+    typer.Option(
+        "-k",
+        "--clusters",
+        metavar="K",
+        help="Cut the tree of a model from `cluster` into so many clusters.",
+        show_default=False,
+    ),
+]
 ImputeFile = Annotated[
     Path | None,
     typer.Option(

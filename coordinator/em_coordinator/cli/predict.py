@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from em_coordinator.cli.options import (
+    ClusterCount,
     DataOptions,
     ImputeFile,
     LogOptions,
@@ -28,6 +29,7 @@ def predict(
     ],
     *,
     out: OutFile,
+    k: ClusterCount = None,
     impute: ImputeFile = None,
     reading: DataOptions,
     place: PlaceOptions,
@@ -35,6 +37,7 @@ def predict(
 ) -> None:
     """Give each row its cluster, log-density and posterior probabilities under a model."""
     model = read_model(model_path)
+    model = model if k is None else model.recut(k)
     for target in out, impute:
         refuse_overwriting(target, [model_path, *data])
     request = Request(data, reading.options()).for_model(

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from em_coordinator.cli.options import (
+    ClusterCount,
     DataOptions,
     LogOptions,
     ModelPath,
@@ -49,6 +50,7 @@ def report(
         Path | None,
         typer.Option(metavar="FILE.html", help="Default: report.html beside the model."),
     ] = None,
+    k: ClusterCount = None,
     pairs: Annotated[
         str | None,
         typer.Option(
@@ -64,6 +66,7 @@ def report(
     if bool(data) == (example is not None):
         raise InputError("The report shows rows against the model. Give either DATA or --example.")
     model, paths = read_model(model_path), data or []
+    model = model if k is None else model.recut(k)
     options = reading.options(weights=weights)
     if example is not None:
         chosen = example_named(example)
@@ -80,7 +83,7 @@ def report(
         if not dataset.rows.facts.total_weight:
             raise InputError("Every weight is 0, so there is nothing to draw. Leave out --weights.")
         display.doing("Drawing the report")
-        counts = count_clusters(dataset, model.mixture, executor)
+        counts = count_clusters(dataset, model, executor)
         _write(out, model, dataset, counts, executor, pair_columns)
     say(f"Wrote {out}")
 

@@ -32,7 +32,7 @@ def sample(
     def chunks() -> Iterator[list[NDArray[Any]]]:
         for done in range(0, n, _ROWS_AT_ONCE):
             rows, components = draw(model.mixture, min(_ROWS_AT_ONCE, n - done), rng)
-            yield [*rows.T, components + 1]
+            yield [*rows.T, model.component_clusters[components] + 1]
 
     label = "cluster"
     while label in model.columns:

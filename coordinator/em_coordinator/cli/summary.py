@@ -1,6 +1,7 @@
 """The summary of a result, on standard output."""
 
 import math
+import textwrap
 from collections.abc import Iterable, Sequence
 
 from rich.console import Console
@@ -8,10 +9,12 @@ from rich.table import Table
 
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import CandidateRecord, Record, StartRecord
+from em_coordinator.report.findings import far_rows, findings
 from em_coordinator.results.counts import ClusterCounts
 from em_shared.messages import counted
 from em_shared.terminal import SPELL
 
+_WIDTH, _WIDEST_AGREEMENT = 88, 12  # characters; clusters
 _WHY = {
     "aitken": "converged by Aitken's rule",
     "likelihood": "converged: the log-likelihood changed by less than --tol",
@@ -34,10 +37,12 @@ def inert(text: str) -> str:
     return printable.encode(encoding, SPELL).decode(encoding)
 
 
-def show_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def show_table(heads: Sequence[str], rows: Iterable[Sequence[object]], wordy: bool = False) -> None:
+    """If `wordy`, the last column holds words."""
     table = Table(box=None, pad_edge=False)
     for number, head in enumerate(heads):
-        table.add_column(inert(head), justify="right" if number else "left", overflow="fold")
+        is_text = not number or (wordy and number == len(heads) - 1)
+        table.add_column(inert(head), justify="left" if is_text else "right", overflow="fold")
     for row in rows:
         table.add_row(*(inert(str(cell)) for cell in row))
     say()
@@ -47,6 +52,10 @@ def show_table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
 def show_fit(model: Model) -> None:
     """Of a model that was just fitted, so its record is whole."""
     mixture, record, form = model.mixture, model.record, model.constraints.form
+    if model.tree is not None:
+        for line in textwrap.wrap(" ".join(findings(model)), _WIDTH):
+            say(line)
+        return
     if record.candidates and record.criterion:
         _show_candidates(record.shortlist, len(record.candidates), record.criterion)
     skew = f", q = {mixture.q}" if mixture.q else ""
@@ -70,24 +79,34 @@ def show_fit(model: Model) -> None:
 
 
 def show_clusters(model: Model, counts: ClusterCounts) -> None:
-    mixture = model.mixture
-    clusters = [str(k + 1) for k in range(mixture.g)]
+    clusters = [str(k + 1) for k in range(len(counts.sizes))]
     for k, name in enumerate(model.classes or ()):
         clusters[k] += f" ({name})"
-    rows = zip(clusters, counts.sizes, mixture.weights, mixture.nu, strict=True)
-    show_table(
-        ["Cluster", "Rows", "Weight", "nu"],
-        ([name, f"{size:,}", f"{weight:.3f}", _nu(nu)] for name, size, weight, nu in rows),
-    )
-    if (agreement := counts.agreement) is not None:
+    sizes = [f"{size:,}" for size in counts.sizes]
+    if (profiles := counts.profiles) is None:
+        weights, nu = (f"{each:.3f}" for each in model.mixture.weights), map(_nu, model.mixture.nu)
         show_table(
-            ["Class \\ cluster", *(str(k + 1) for k in range(mixture.g))],
+            ["Cluster", "Rows", "Weight", "nu"], zip(clusters, sizes, weights, nu, strict=True)
+        )
+    else:
+        shares = (f"{share:.2%}" for share in profiles.shares)
+        rows = zip(clusters, sizes, shares, profiles.traits(model), strict=True)
+        show_table(["Cluster", "Rows", "Share", "Set apart by"], rows, wordy=True)
+        if profiles.far:
+            say(far_rows(profiles.far))
+    if (agreement := counts.agreement) is None:
+        return
+    if model.tree is not None and len(clusters) > _WIDEST_AGREEMENT:
+        say()  # The report has room for the table.
+    else:
+        show_table(
+            ["Class \\ cluster", *(str(k + 1) for k in range(len(clusters)))],
             ([name, *line] for name, line in zip(agreement.names, agreement.table, strict=True)),
         )
-        say(
-            f"{agreement.misclassified:,} of {agreement.table.sum():,} misclassified; "
-            f"adjusted Rand index {agreement.adjusted_rand_index:.3f}"
-        )
+    say(
+        f"{agreement.misclassified:,} of {agreement.table.sum():,} misclassified; "
+        f"adjusted Rand index {agreement.adjusted_rand_index:.3f}"
+    )
 
 
 def _show_candidates(candidates: Sequence[CandidateRecord], count: int, criterion: str) -> None:

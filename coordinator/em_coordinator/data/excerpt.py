@@ -73,6 +73,7 @@ class LocalOrigin:
             yield Excerpt(
                 block.rows[low:high],
                 first + low,
+                None if block.weights is None else block.weights[low:high],
                 source=range(start, stop),
                 positions=None if high - low == stop - start else places[low:high] - start,
                 codes={}

@@ -1,5 +1,6 @@
 """What a fit needs of its rows, wherever they are, and the rows that are in memory."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -48,6 +49,12 @@ class Facts:
             return Facts(n, p, float(n), float(n), 0, sizes)
         weightless = n - int(np.count_nonzero(weights))
         return Facts(n, p, block.total_weight, float(weights @ weights), weightless, sizes)
+
+    @property
+    def weight_unit(self) -> float:
+        """What counts as one row: 1, or the power of two next below a smaller mean weight."""
+        mean = self.total_weight / self.n
+        return 1.0 if mean >= 1 else math.ldexp(0.5, math.frexp(mean)[1])
 
     def __add__(self, other: "Facts") -> "Facts":
         sizes = None

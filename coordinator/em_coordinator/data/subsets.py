@@ -48,8 +48,13 @@ class RandomRows:
         return np.union1d(chosen, rows[self._uniform(first + rows, 1) * sizes < self.known])
 
     def _uniform(self, numbers: Integers, stream: int) -> Array:
-        key = np.random.SeedSequence([self.seed, self.size, stream]).generate_state(1, np.uint64)
-        return (scrambled(numbers.astype(np.uint64) + key) >> np.uint64(11)) * 2.0**-53
+        return uniform(numbers, self.seed, self.size, stream)
+
+
+def uniform(numbers: Integers, *seed: int) -> Array:
+    """A random number in [0, 1) for each of these, such as the positions of rows."""
+    key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    return (scrambled(numbers.astype(np.uint64) + key) >> np.uint64(11)) * 2.0**-53
 
 
 def weighty(block: Block) -> Integers:

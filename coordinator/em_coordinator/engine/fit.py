@@ -68,16 +68,27 @@ def fit(
     _check_width(settings, len(dataset.columns))
     if isinstance(start, Guess):
         settings = replace(settings, init=start.completed(dataset, settings))
+    try:
+        result, flatness = search(dataset, settings, place, mends_flatness, watch, journals)
+    except Interrupted as stop:
+        so_far = None if stop.result is None else fitted_of(stop.result, dataset, classes)
+        raise FitInterrupted(so_far) from None
+    return replace(fitted_of(result, dataset, classes), flatness=flatness)
+
+
+def search(
+    dataset: Dataset,
+    settings: Settings,
+    place: Executor | Remote,
+    mends_flatness: bool,
+    watch: Watcher | None,
+    journals: Journals | None,
+) -> tuple[SearchResult, str]:
+    """Also the cause, if the rows were given a ridge."""
     for each in advice(dataset.rows.facts, settings):
         _log.warning(each)
-    try:
-        result, flatness = search_with_ridge(
-            partial(_search, place, journals), dataset, settings, mends_flatness, watch
-        )
-    except Interrupted as stop:
-        so_far = None if stop.result is None else _fitted(stop.result, dataset, classes)
-        raise FitInterrupted(so_far) from None
-    return replace(_fitted(result, dataset, classes), flatness=flatness)
+    searcher = partial(_search, place, journals)
+    return search_with_ridge(searcher, dataset, settings, mends_flatness, watch)
 
 
 def _with_components(settings: Settings, dataset: Dataset) -> Settings:
@@ -112,7 +123,9 @@ def _search(
     return place.search(dataset, settings, watch)
 
 
-def _fitted(result: SearchResult, dataset: Dataset, classes: tuple[str, ...] | None) -> Fitted:
+def fitted_of(
+    result: SearchResult, dataset: Dataset, classes: tuple[str, ...] | None = None
+) -> Fitted:
     def model_of(fit: Fit) -> Model:
         record = Record.of(fit, dataset.read_seconds)
         family, steps = fit.constraints.family, dataset.preprocessing

@@ -11,7 +11,7 @@ from em_coordinator.executors.base import Executor
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.outliers import OutlierScorer
 from em_coordinator.fitting.scoring import Precision, Scored, score_rows
-from em_shared.arrays import Array
+from em_shared.arrays import Array, Integers
 from em_shared.block import Block
 from em_shared.distribution import means
 from em_shared.mixture import Mixture
@@ -48,6 +48,23 @@ def clusters(mixture: Mixture, rows: Array, threads: int | None) -> Answers:
     if (doubtful := found < 0).any():
         found[doubtful] = _gathered(mixture, rows[doubtful], threads, lambda _: likeliest, largest)
     return found
+
+
+def grouped_posteriors(
+    groups: Integers, mixture: Mixture, rows: Array, threads: int | None
+) -> Array:
+    """`groups` has each component's cluster."""
+    empty = np.bincount(groups, mixture.weights)
+    return _gathered(mixture, rows, threads, lambda _: lambda s: s.grouped(groups).posterior, empty)
+
+
+def grouped_clusters(
+    groups: Integers, mixture: Mixture, rows: Array, threads: int | None
+) -> Answers:
+    def likeliest(scored: Scored) -> Answers:
+        return np.asarray(scored.grouped(groups).posterior.argmax(axis=1))
+
+    return _gathered(mixture, rows, threads, lambda _: likeliest, np.int64(0))
 
 
 def classified_log_densities(mixture: Mixture, rows: Array, threads: int | None) -> Array:

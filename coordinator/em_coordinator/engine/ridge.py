@@ -47,10 +47,15 @@ def search_with_ridge(
 
 
 def _check_ridge(dataset: Dataset, settings: Settings) -> None:
-    variances, ridge = _variances(dataset), min(settings.ridge)
-    is_lost = variances.all() and ridge < _LOST_SHARE * variances.max()
+    ridge = np.array(settings.ridge)
+    variances = _variances(dataset)
+    is_lost = (
+        variances.all()
+        and ridge.size in (1, len(variances))
+        and (ridge < _LOST_SHARE * variances).any()
+    )
     if is_lost and (flatness := _flatness(dataset, settings)):
-        raise InputError(Message("{} Or raise {ridge} above {:g}.", flatness, ridge))
+        raise InputError(Message("{} Or raise {ridge} above {:g}.", flatness, ridge.min()))
 
 
 def _variances(dataset: Dataset) -> Array:

@@ -15,7 +15,6 @@ from em_coordinator.fitting.blocks import Blocks
 from em_coordinator.fitting.e_step import parallel_e_step
 from em_coordinator.fitting.m_step import parallel_m_step
 from em_coordinator.fitting.race import ranking, run_race
-from em_coordinator.fitting.race_rows import weight_unit
 from em_coordinator.fitting.result import Fit, StartResult
 from em_coordinator.fitting.scoring import Evaluation, Scored, evaluate
 from em_coordinator.fitting.settings import ModelSpec, Settings
@@ -62,7 +61,7 @@ def steps_on(
         return parallel_e_step(executor, blocks, mixture, Lattice(points, settings.seed))
 
     m_step = partial(parallel_m_step, executor, blocks.by_component)
-    unit, prior_rows = weight_unit(rows.facts), spec.constraints.regularisation.prior_rows
+    unit, prior_rows = rows.facts.weight_unit, spec.constraints.regularisation.prior_rows
     spec = spec.regularised(prior_rows=unit * prior_rows) if prior_rows else spec
     return Steps(e_step, m_step, spec.constraints, least_spread, settings.accelerate, unit)
 

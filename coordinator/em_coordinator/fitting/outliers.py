@@ -18,6 +18,8 @@ from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import Score
 
+FAR = 1 - 1e-6  # a row with a higher score is flagged
+
 _DRAWS = 40_000
 _COSTLY_DRAWS = 8_000  # where each needs a sampled integral
 _PATTERN_DRAWS = 2_000  # for each pattern of holes

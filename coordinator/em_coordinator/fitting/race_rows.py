@@ -1,12 +1,11 @@
 """The rows that the starts run on, and what they tell of how finely the data is recorded."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from em_coordinator.data.rows import Facts, HeldRows, Rows, concatenated, gather
+from em_coordinator.data.rows import HeldRows, Rows, concatenated, gather
 from em_coordinator.data.subsets import RandomRows
 from em_shared.arrays import Array, Integers
 from em_shared.block import Block
@@ -22,12 +21,6 @@ _LEAST_FLOOR = 1e-4  # of a column's spread; below it, the sums would lose their
 _PILE_SHARE, _LIMIT_SHARE = 0.02, 0.1
 
 
-def weight_unit(facts: Facts) -> float:
-    """What counts as one row. With weights below 1 on average, the power of two next below that."""
-    mean = facts.total_weight / facts.n
-    return 1.0 if mean >= 1 else math.ldexp(0.5, math.frexp(mean)[1])
-
-
 @dataclass(frozen=True, eq=False)
 class RaceRows:
     block: Block  # its weights are in units of a row
@@ -39,7 +32,7 @@ class RaceRows:
         block = rows.block if is_whole and isinstance(rows, HeldRows) else gather(rows, chosen)
         if not is_whole:
             block = _with_far_rows(rows, chosen, block)
-        if block.weights is not None and (unit := weight_unit(rows.facts)) < 1:
+        if block.weights is not None and (unit := rows.facts.weight_unit) < 1:
             block = replace(block, weights=block.weights / unit)
         return RaceRows(block, is_whole)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import partial
 
@@ -11,7 +11,7 @@ import numpy as np
 from em_coordinator.data.rows import Facts, Rows
 from em_coordinator.executors.base import Executor, Reducing
 from em_coordinator.fitting.blocks import cut, runs_of
-from em_shared.arrays import Array
+from em_shared.arrays import Array, Integers
 from em_shared.block import Block, Piece
 from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
@@ -26,7 +26,7 @@ _TOTAL_ERROR = 0.025
 _FIT_ERROR, _MOST_ROW_ERROR = 1.5e-5, 3e-3
 # What the deterministic integrals may be off by in a row, for q = 0 to 3.
 _QUADRATURE_ERROR = (0.0, 0.0, 1e-8, 1e-8)
-_KEPT_POSTERIORS = 4_000_000
+_KEPT_POSTERIORS = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,15 @@ class Scored:
     log_density: Array  # (n,)
     posterior: Array  # (n, g)
     variance: Array  # (n,) of log_density
+
+    def grouped(self, clusters: Integers) -> "Scored":
+        """With a posterior for each cluster. `clusters` has that of each component."""
+        if (clusters == np.arange(len(clusters))).all():
+            return self
+        posterior = np.zeros((clusters.max() + 1, len(self.posterior)))
+        for cluster, own in zip(clusters.tolist(), self.posterior.T, strict=True):
+            posterior[cluster] += own
+        return replace(self, posterior=np.minimum(posterior, 1, out=posterior).T)
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,10 @@ import numpy as np
 
 from em_coordinator.data.dataset import Marker, Markers
 from em_coordinator.fitting.settings import Criterion
+from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import CandidateRecord, Record, StartRecord
-from em_shared.arrays import Array, diagonal_matrices, diagonals, symmetrised
+from em_shared.arrays import Array, Integers, diagonal_matrices, diagonals, symmetrised
 from em_shared.errors import InputError
 from em_shared.families import Family, Parameter, Skew, family_named
 from em_shared.forms import FORMS
@@ -43,8 +44,9 @@ def to_json(model: Model) -> str:
         for weight, mu, sigma, delta, nu in zip(*(a.tolist() for a in mixture.arrays), strict=True)
     ]
     has_new_form = str(model.constraints.form) not in _FORMAT_1_FORMS
+    is_new = is_wide or has_new_form or model.tree or "data_set" in (model.preprocessing or {})
     document = {
-        "format": 2 if is_wide or has_new_form or "data_set" in (model.preprocessing or {}) else 1,
+        "format": 2 if is_new else 1,
         "family": model.family.name,
         "columns": model.columns,
         "components": components,
@@ -54,6 +56,7 @@ def to_json(model: Model) -> str:
         for column, marker in model.markers.items()
     }
     optional = {
+        "clusters": model.tree and _tree_entries(model.tree, model.component_clusters),
         "classes": model.classes,
         "markers": markers,
         "preprocessing": model.preprocessing,
@@ -98,7 +101,40 @@ def from_json(text: str | bytes) -> Model:
         raise InputError("It has more 'classes' than components. Give at most one name for each.")
     extras = [_field(document, key, dict | None, None) for key in ("preprocessing", "fit")]
     record = record_from(extras[1] or {})
-    return Model(family, columns, mixture, extras[0], classes, record, _markers(document))
+    tree = _tree(document["clusters"], mixture.g) if document.get("clusters") else None
+    return Model(family, columns, mixture, extras[0], classes, record, _markers(document), tree)
+
+
+def _tree_entries(tree: Tree, clusters: Integers) -> dict[str, Any]:
+    return {
+        "count": tree.count,
+        "suggested": tree.suggested,
+        "of_components": (clusters + 1).tolist(),  # for other programs; it follows from the rest
+        "tree": [
+            [int(a), int(b), height, int(size)] for a, b, height, size in tree.linkage.tolist()
+        ],
+        "reasons": tree.reasons,
+    }
+
+
+def _tree(entries: Any, g: int) -> Tree:
+    count, suggested = (_field(entries, key, int) for key in ("count", "suggested"))
+    try:
+        linkage = np.array(_field(entries, "tree", list), np.float64).reshape(g - 1, 4)
+    except (ValueError, TypeError, OverflowError):
+        linkage = np.full((g, 4), np.nan)
+    nodes, heights = linkage[:, :2], linkage[:, 2]
+    if not (
+        np.array_equal(np.sort(nodes.ravel()), np.arange(2 * g - 2))
+        and (nodes < g + np.arange(g - 1)[:, None]).all()
+        and ((heights > 0) & (heights < 1e300)).all()
+        and np.isfinite(linkage).all()
+        and 1 <= min(count, suggested) <= max(count, suggested) <= g
+    ):
+        raise InputError(
+            f"'clusters' is no tree over its {g} components. Take that key out, or cluster again."
+        )
+    return Tree(linkage, count, suggested, tuple(map(str, _field(entries, "reasons", list, []))))
 
 
 def _markers(document: Any) -> Markers:

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from em_coordinator.data.dataset import Markers, are_own_names
+from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.record import Record
 from em_coordinator.reading.markers import labelled
+from em_shared.arrays import Array, Integers
 from em_shared.errors import InputError
 from em_shared.families import Constraints, Family
 from em_shared.forms import FULL
+from em_shared.messages import Message, Term
 from em_shared.mixture import Mixture
 
 
@@ -24,6 +27,23 @@ class Model:
     classes: tuple[str, ...] | None = None  # the names of the first components, from known labels
     record: Record = field(default_factory=Record)
     markers: Markers = field(default_factory=dict)
+    tree: Tree | None = None  # without one, each component is a cluster
+
+    @cached_property
+    def component_clusters(self) -> Integers:
+        """(g,) the cluster of each component, from 0."""
+        weights = self.mixture.weights
+        return np.arange(len(weights)) if self.tree is None else self.tree.clusters(weights)
+
+    @property
+    def cluster_weights(self) -> Array:
+        return np.bincount(self.component_clusters, self.mixture.weights).astype(np.float64)
+
+    def recut(self, count: int) -> "Model":
+        if self.tree is None:
+            text = "This model has no tree to cut. Leave out {clusters}, or make one with {}."
+            raise InputError(Message(text, Term("`em-coordinator cluster`", "MixtureClustering")))
+        return replace(self, tree=self.tree.recut(count))
 
     @cached_property
     def column_labels(self) -> list[str]:

@@ -85,6 +85,7 @@ class Axis:
     high: float
     whole: bool = False  # only whole numbers make sense
     named: tuple[tuple[float, str], ...] | None = None  # in place of numbers
+    turned: bool = False  # the names stand upright, so that many fit
 
     @staticmethod
     def around(label: str, values: Sequence[float] | Array, whole: bool = False) -> "Axis":

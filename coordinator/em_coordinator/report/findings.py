@@ -2,6 +2,8 @@
 
 import math
 
+from em_coordinator.fitting.outliers import FAR
+from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.model import Model
 from em_shared.families import Skew
 from em_shared.messages import counted
@@ -15,6 +17,8 @@ _STOPS = {
 
 def findings(model: Model) -> list[str]:
     """Sentences on the model and on how its fit ended, as far as its record tells."""
+    if model.tree is not None:
+        return _of_clusters(model, model.tree)
     mixture, record, family = model.mixture, model.record, model.family
     skew = "symmetric" if family.skew is Skew.NONE else "skewed"
     tails = {None: "tails that may be heavy", math.inf: "normal tails"}.get(
@@ -41,3 +45,39 @@ def findings(model: Model) -> list[str]:
     if fixed := record.fixed:
         sentences.append(f"Held fixed: {', '.join(fixed)}.")
     return sentences
+
+
+def _of_clusters(model: Model, tree: Tree) -> list[str]:
+    mixture, record = model.mixture, model.record
+    count, first = (
+        counted(tree.count, "cluster"),
+        "first merge across a clear valley in the density",
+    )
+    if tree.count != tree.suggested:
+        sentences = [
+            f"The tree is cut into {count}, as asked; its valleys suggest {tree.suggested}."
+        ]
+    elif tree.count == 1:
+        sentences = ["There is one cluster: the density has no clear valley."]
+    else:
+        sentences = [f"There are {count}: the tree of the components is cut below its {first}."]
+    if others := [*map(str, tree.alternatives)]:
+        sentences.append(f"The data also supports a cut into {_listed(others, 'or')}.")
+    sentences += tree.reasons
+    kind = counted(mixture.g, f"{model.family.name} component")
+    details = [model.constraints.form.description, *["a prior"] * bool(record.prior)]
+    details += ["a ridge"] * bool(record.ridge) + ["a floor"] * bool(record.floor)
+    sentences.append(f"The mixture has {kind}, with {_listed(details, 'and')}.")
+    if (candidates := record.candidates) and record.criterion:
+        criterion = record.criterion.upper()
+        sentences.append(f"It was chosen by {criterion} among {len(candidates)} candidates.")
+    return sentences
+
+
+def _listed(words: list[str], last: str) -> str:
+    return f" {last} ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+
+def far_rows(count: int) -> str:
+    rows = counted(count, "row") + (" lies" if count == 1 else " lie")
+    return f"{rows} far from every cluster, with an outlier score above {FAR:g}."

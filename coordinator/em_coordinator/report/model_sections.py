@@ -75,7 +75,8 @@ def _form_for(spread: float) -> str:
     return f"z,.{max(decimals, 0)}f" if -6 <= decimals <= 8 else ".6g"
 
 
-def candidates_section(record: Record) -> Element | None:
+def candidates_section(record: Record, term: str = "cluster") -> Element | None:
+    """`term` is what the page calls a component."""
     if not record.candidates:
         return None
 
@@ -87,12 +88,26 @@ def candidates_section(record: Record) -> Element | None:
         cells += [number(each.n_parameters, ","), *figures]
         return [*(tag("b" if each.chosen else "span", c) for c in cells), tag("i", note)]
 
-    heads = ["Family", "Σ", "Clusters", "Parameters", "Log-likelihood", "BIC", "ICL", "AIC", ""]
+    is_cut = len(record.shortlist) < len(record.candidates)
+    heads = [
+        "Family",
+        "Σ",
+        f"{term.title()}s",
+        "Parameters",
+        "Log-likelihood",
+        "BIC",
+        "ICL",
+        "AIC",
+        "",
+    ]
     return section(
         "candidates",
         "The candidates",
-        *_figure(candidates_chart(record), "The tick marks the model on this page.", 640, 320),
-        table(heads, map(row, record.candidates)),
+        *_figure(
+            candidates_chart(record, term), "The tick marks the model on this page.", 640, 320
+        ),
+        *[tag("p", f"These are the best of {len(record.candidates)}.")] * is_cut,
+        table(heads, map(row, record.shortlist)),
     )
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
-from em_coordinator.report import data_sections, model_sections
-from em_coordinator.report.findings import findings
+from em_coordinator.report import cluster_sections, data_sections, model_sections
+from em_coordinator.report.findings import far_rows, findings
 from em_coordinator.report.markup import Child, number, table, tag
 from em_coordinator.report.view import ModelView
 from em_coordinator.results.atomic import atomic_file
@@ -28,18 +28,32 @@ def write_page(
 ) -> None:
     """`counts` counts all rows, of which the view may hold only a sample. `name` is the data's."""
     record, n_rows = view.model.record, int(counts.sizes.sum())
-    title = f"{counted(view.model.mixture.g, 'cluster')} in {name}"
+    title = f"{counted(len(counts.sizes), 'cluster')} in {name}"
+    confusion = None
+    if counts.agreement is not None:
+        confusion = data_sections.confusion_section(view, counts.agreement)
+    if (profiles := counts.profiles) is None:
+        leading = [
+            data_sections.pairs_section(view, n_rows, pair_columns),
+            data_sections.marginals_section(view, n_rows),
+            data_sections.goodness_section(view),
+            model_sections.parameters_section(view),
+            confusion,
+            model_sections.candidates_section(record),
+            model_sections.search_section(record),
+        ]
+    else:
+        view = view.showing(profiles.shown)
+        leading = [
+            cluster_sections.heat_section(view, profiles),
+            cluster_sections.traits_section(view, profiles),
+            cluster_sections.map_section(view, profiles, pair_columns),
+            confusion,
+            model_sections.candidates_section(record, "component"),
+        ]
     sections = [
         _lead(view, counts, title, notes),
-        data_sections.pairs_section(view, n_rows, pair_columns),
-        data_sections.marginals_section(view, n_rows),
-        data_sections.goodness_section(view),
-        model_sections.parameters_section(view),
-        None
-        if counts.agreement is None
-        else data_sections.confusion_section(view, counts.agreement),
-        model_sections.candidates_section(record),
-        model_sections.search_section(record),
+        *leading,
         model_sections.timing_section(record),
         model_sections.reproduction_section(command),
     ]
@@ -67,16 +81,26 @@ def _lead(view: ModelView, counts: ClusterCounts, title: str, notes: Sequence[st
             f"The clusters agree with the known classes in {known - agreement.misclassified:,} "
             f"of {counted(known, 'row')} ({agreement.misclassified:,} misclassified)."
         )
+    if counts.profiles is not None and counts.profiles.far:
+        sentences.append(far_rows(counts.profiles.far))
     parts = [tag("h1", title), tag("p", " ".join(sentences), class_="lead")]
     if warnings := record.warnings:
         items = tag("ul", *(tag("li", each) for each in warnings))
         gloss = " (a component is a cluster)" * any("component" in each for each in warnings)
         parts.append(tag("aside", tag("b", "Before you rely on it"), gloss, items, id="warnings"))
+    if counts.profiles is None:
+        parts += _sizes_and_figures(view, counts)
+    parts += [tag("p", note, class_="note") for note in notes]
+    return tag("header", *parts, id="findings")
+
+
+def _sizes_and_figures(view: ModelView, counts: ClusterCounts) -> list[Element]:
+    record = view.model.record
     keys = (data_sections.cluster_key(view, k) for k in range(len(counts.sizes)))
     heads: list[Child] = ["Cluster", *keys]
     sizes = ["Rows", *(f"{size:,}" for size in counts.sizes)]
     shares = ["Share of the model", *(f"{w:.1%}" for w in view.model.mixture.weights)]
-    parts.append(table(heads, [sizes, shares]))
+    parts = [table(heads, [sizes, shares])]
     if record.log_likelihood is not None:
         error = record.log_likelihood_error or 0
         figures = [f"Log-likelihood {number(record.log_likelihood, ',.2f')}"]
@@ -84,5 +108,4 @@ def _lead(view: ModelView, counts: ClusterCounts, title: str, notes: Sequence[st
         figures += [f"{name} {number(value, ',.1f')}" for name, value in record.criteria.items()]
         figures.append(f"{number(record.n_parameters, ',')} parameters")
         parts.append(tag("p", " · ".join(figures)))
-    parts += [tag("p", note, class_="note") for note in notes]
-    return tag("header", *parts, id="findings")
+    return parts

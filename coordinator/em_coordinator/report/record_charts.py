@@ -24,7 +24,7 @@ from em_coordinator.report.chart import (
 _TRACE_POINTS = 1000
 
 
-def candidates_chart(record: Record) -> Chart | None:
+def candidates_chart(record: Record, term: str = "cluster") -> Chart | None:
     sound = [each for each in (record.candidates or ()) if not each.failure]
     if not sound or (criterion := record.criterion) is None:
         return None
@@ -39,8 +39,8 @@ def candidates_chart(record: Record) -> Chart | None:
         marks += [Curve(x, y, colour_of(i)), Dots(x, y, colour_of(i), 7, 1, is_square(i), name)]
     marks += [Badge(g[i], values[i], INK, "✓") for i, each in enumerate(sound) if each.chosen]
     return Chart(
-        f"{criterion.upper()} of each candidate against its number of clusters",
-        Axis("Clusters", g.min() - 0.4, g.max() + 0.4, whole=True),
+        f"{criterion.upper()} of each candidate against its number of {term}s",
+        Axis(f"{term.title()}s", g.min() - 0.4, g.max() + 0.4, whole=True),
         Axis.around(f"{criterion.upper()} (lower is better)", values),
         marks,
     )

@@ -45,7 +45,10 @@ def picture(chart: Chart, width: int, height: int, least_left: int = 0) -> Eleme
     y_ticks = chart.y.ticks(max(6, height // 45))
     widest = max((len(text) for _, text in y_ticks), default=0)
     left = max(least_left, round(26 + 1.1 * _CHARACTER * widest))
+    upright = chart.x.ticks(0) if chart.x.turned else []
+    below = round(_CHARACTER * max((len(text) for _, text in upright), default=0))
     frame = _Frame(chart, width - left - _RIGHT, height - _TOP - _BOTTOM)
+    height += below
     size = {"width": frame.width, "height": frame.height}
     # An inner <svg> clips what it holds, with no need for an id.
     marks = tag(
@@ -55,7 +58,10 @@ def picture(chart: Chart, width: int, height: int, least_left: int = 0) -> Eleme
         **size,
     )
     parts = [marks, tag("rect", class_="frame", **size)]
-    for value, text in _spaced_ticks(chart.x, frame.width):
+    for value, text in upright:
+        place = f"translate({frame.across(value):.1f} {frame.height + 6}) rotate(-90)"
+        parts.append(tag("text", text, dy=4, transform=place, class_="end"))
+    for value, text in [] if upright else _spaced_ticks(chart.x, frame.width):
         x = f"{frame.across(value):.1f}"
         parts.append(tag("path", d=f"M{x} {frame.height}v4", class_="frame"))
         parts.append(tag("text", text, x=x, y=frame.height + 16))

@@ -30,6 +30,9 @@ class ModelView:
         self.counted = _sample(data, max(_COUNTED_CELLS // model.mixture.p, _SHOWN_ROWS))
         self.shown = _sample(self.counted, _SHOWN_ROWS)
 
+    def showing(self, rows: Block) -> "ModelView":
+        return ModelView(self.model, rows, self.executor, self.first_cluster)
+
     def cluster_name(self, k: int) -> str:
         classes = self.model.classes or ()
         return f"{k + self.first_cluster}" + (f" ({classes[k]})" if k < len(classes) else "")

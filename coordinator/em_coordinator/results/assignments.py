@@ -4,9 +4,10 @@ The rows are scored and turned into lines wherever they are.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.excerpt import Excerpt, RemoteOrigin
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.threads import ThreadExecutor
-from em_coordinator.fitting.outliers import OutlierScorer
+from em_coordinator.fitting.outliers import FAR, OutlierScorer
 from em_coordinator.fitting.scoring import Precision, Scored, normalised, precise_score, score_rows
 from em_coordinator.model.model import Model
 from em_coordinator.results.counts import ClusterCounts, counts_by_class
+from em_coordinator.results.profiles import Members, Profiles, keeping_chances
 from em_shared.arrays import Array, Integers
 from em_shared.block import Piece
 from em_shared.mixture import Mixture
@@ -42,43 +44,78 @@ def save_assignments(
     """One line for each source row. Also gives the sum of the rows' log-densities."""
     from em_coordinator.results.tables import write_tables
 
-    classes = len(dataset.truth or ())
-    counts, total = np.zeros((1 + classes, model.mixture.g), np.int64), 0.0
-    annotate = partial(_assigned, model.classes, classes)
+    counter, parts = _Counter.of(dataset, model), []
 
     def tables() -> Iterator["pa.Table"]:
-        nonlocal counts, total
-        for table, more, log_density in _annotated(
+        annotate = partial(_assigned, model.classes, counter)
+        for table, part in _annotated(
             dataset, model.mixture, executor, annotate, scored, precision
         ):
-            counts, total = counts + more, total + log_density
+            parts.append(part)
             yield table
 
     write_tables(path, tables())
-    return ClusterCounts.of(counts, dataset.truth), total
+    return _total(parts, dataset), sum(part.log_density for part in parts)
+
+
+class _Count(NamedTuple):
+    by_class: Integers
+    log_density: float
+    members: Members | None
+
+
+@dataclass(frozen=True, eq=False)
+class _Counter:
+    true_classes: int
+    clusters: Integers  # of each component
+    chances: Array | None  # for the profiles, which only a model with a tree has
+
+    @staticmethod
+    def of(dataset: Dataset, model: Model) -> "_Counter":
+        chances = None if model.tree is None else keeping_chances(model, dataset.rows.facts)
+        return _Counter(len(dataset.truth or ()), model.component_clusters, chances)
+
+    def __call__(self, excerpt: Excerpt, scored: Scored, outliers: OutlierScorer) -> _Count:
+        return self.count(excerpt, scored.grouped(self.clusters), partial(outliers, scored))
+
+    def count(self, excerpt: Excerpt, grouped: Scored, outliers: Callable[[], Array]) -> _Count:
+        members = None
+        if self.chances is not None:
+            members = Members.of(
+                excerpt, grouped.posterior.argmax(axis=1), outliers(), self.chances
+            )
+        by_class = counts_by_class(self.true_classes, excerpt, grouped)
+        return _Count(by_class, float(grouped.log_density.sum()), members)
+
+
+def _total(parts: Sequence[_Count], dataset: Dataset) -> ClusterCounts:
+    members = [part.members for part in parts if part.members is not None]
+    counts = np.sum([part.by_class for part in parts], axis=0)
+    return ClusterCounts.of(counts, dataset.truth, Profiles.of(members) if members else None)
 
 
 def _assigned(
     class_names: Sequence[str] | None,
-    n_true_classes: int,
+    counter: _Counter,
     excerpt: Excerpt,
     scored: Scored,
     outliers: OutlierScorer,
-) -> tuple["pa.Table", Integers, float]:
-    """The lines, their counts, and their total log-density."""
+) -> tuple["pa.Table", _Count]:
     import pyarrow as pa
 
     from em_coordinator.results.tables import arrow_column, spread
 
-    posterior = scored.posterior
+    posterior = (grouped := scored.grouped(counter.clusters)).posterior
     g, clusters = posterior.shape[1], posterior.argmax(axis=1)
     scores = {
         "cluster": clusters + 1,
         "log_density": scored.log_density,
         **{f"p_{k + 1}": posterior[:, k] for k in range(g)},
         "uncertainty": 1 - posterior.max(axis=1),
-        "outlier_score": outliers(scored),
+        "outlier_score": (outlier_scores := outliers(scored)),
     }
+    if counter.chances is not None:
+        scores["far"] = (outlier_scores > FAR).astype(np.int64)
     cells = {name: arrow_column(values) for name, values in scores.items()}
     if class_names is not None:  # they name the first components
         padded = [*class_names, *[None] * (g - len(class_names))]
@@ -89,8 +126,7 @@ def _assigned(
         while name in lines:
             name += "_data"
         lines[name] = texts
-    counts = counts_by_class(n_true_classes, excerpt, scored)
-    return pa.table(lines), counts, float(scored.log_density.sum())
+    return pa.table(lines), counter.count(excerpt, grouped, lambda: outlier_scores)
 
 
 def save_imputed(
@@ -160,9 +196,7 @@ def _references(_mixture: tuple[bytes, ...]) -> dict[bytes, Array]:
     return {}
 
 
-def count_clusters(dataset: Dataset, mixture: Mixture, executor: Executor) -> ClusterCounts:
+def count_clusters(dataset: Dataset, model: Model, executor: Executor) -> ClusterCounts:
     """For rows whose assignments are not being written."""
-    count = partial(counts_by_class, len(dataset.truth or ()))
-    return ClusterCounts.of(
-        np.sum([*_annotated(dataset, mixture, executor, count)], 0), dataset.truth
-    )
+    counter = _Counter.of(dataset, model)
+    return _total([*_annotated(dataset, model.mixture, executor, counter)], dataset)

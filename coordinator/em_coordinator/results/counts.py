@@ -6,6 +6,7 @@ import numpy as np
 
 from em_coordinator.data.excerpt import Excerpt
 from em_coordinator.fitting.scoring import Scored
+from em_coordinator.results.profiles import Profiles
 from em_shared.arrays import Array, Integers
 
 
@@ -36,14 +37,18 @@ class Agreement:
 class ClusterCounts:
     sizes: Integers  # (g,) rows assigned to each cluster
     agreement: Agreement | None  # when the classes are known
+    profiles: Profiles | None = None  # when the clusters are groups of components
 
     @staticmethod
-    def of(counts: Integers, truth: tuple[str, ...] | None) -> "ClusterCounts":
+    def of(
+        counts: Integers, truth: tuple[str, ...] | None, profiles: Profiles | None = None
+    ) -> "ClusterCounts":
         """From the total of `counts_by_class`."""
-        return ClusterCounts(counts.sum(axis=0), Agreement(truth, counts[1:]) if truth else None)
+        agreement = Agreement(truth, counts[1:]) if truth else None
+        return ClusterCounts(counts.sum(axis=0), agreement, profiles)
 
 
-def counts_by_class(classes: int, excerpt: Excerpt, scored: Scored, _: object = None) -> Integers:
+def counts_by_class(classes: int, excerpt: Excerpt, scored: Scored) -> Integers:
     """(1 + classes, g): the rows of no known class come first."""
     g, clusters = scored.posterior.shape[1], scored.posterior.argmax(axis=1)
     codes = excerpt.codes["truth"] + 1 if classes else 0

@@ -12,6 +12,7 @@ from em_coordinator.results.atomic import OutputFolder
 MODEL = "model.json"
 ASSIGNMENTS = "assignments.csv"
 PARQUET_ASSIGNMENTS = "assignments.parquet"
+CLUSTERS = "clusters.csv"
 REPORT = "report.html"
 TABLE = "candidates.csv"
 CANDIDATES = "candidates"
@@ -42,6 +43,7 @@ def remove_outdated(folder: Path, model: Model, assignments: str) -> None:
     outdated += [
         folder / name for name in (ASSIGNMENTS, PARQUET_ASSIGNMENTS) if name != assignments
     ]
+    outdated += [folder / CLUSTERS] * (model.tree is None)
     for path in [*outdated, folder / REPORT, *([] if current else [folder / TABLE])]:
         path.unlink(missing_ok=True)
 
@@ -52,7 +54,7 @@ def set_earlier_aside(folder: Path) -> bool:
         return False
     shutil.rmtree(folder / EARLIER / CANDIDATES, ignore_errors=True)
     (folder / EARLIER).mkdir(exist_ok=True)
-    for name in MODEL, ASSIGNMENTS, PARQUET_ASSIGNMENTS, REPORT, TABLE, CANDIDATES:
+    for name in MODEL, ASSIGNMENTS, PARQUET_ASSIGNMENTS, CLUSTERS, REPORT, TABLE, CANDIDATES:
         if (folder / name).exists():
             (folder / name).replace(folder / EARLIER / name)
     return True

@@ -1,0 +1,193 @@
+"""What `fit` and `cluster` share: reading the data, and leaving the results in a folder."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from em_coordinator.cli.fit_options import ColumnOptions
+from em_coordinator.cli.options import (
+    DataOptions,
+    ImputeFile,
+    LogOptions,
+    comma_list,
+    option,
+    refuse_overwriting,
+)
+from em_coordinator.cli.place import PlaceOptions, open_place
+from em_coordinator.cli.progress import ProgressDisplay, announce
+from em_coordinator.cli.report import draw_report
+from em_coordinator.cli.summary import say, show_clusters, show_fit
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.engine.fit import FitInterrupted, Fitted, Remote
+from em_coordinator.executors.base import Executor
+from em_coordinator.fitting.fit import Watcher
+from em_coordinator.fitting.scoring import Precision
+from em_coordinator.reading.examples import EXAMPLES, Example, example_named
+from em_coordinator.reading.request import Request
+from em_coordinator.results.assignments import save_assignments, save_imputed
+from em_coordinator.results.atomic import OutputFolder, atomic_file
+from em_coordinator.results.checkpoint import Checkpoint
+from em_coordinator.results.counts import ClusterCounts
+from em_coordinator.results.folder import (
+    ASSIGNMENTS,
+    CLUSTERS,
+    EARLIER,
+    MODEL,
+    PARQUET_ASSIGNMENTS,
+    REPORT,
+    remove_outdated,
+    set_earlier_aside,
+    stage_models,
+)
+from em_shared.errors import InputError, UnavailableError
+from em_shared.logs import get_logger
+
+_log = get_logger(__name__)
+
+Data = Annotated[
+    list[str] | None,
+    typer.Argument(
+        help="CSV, TSV, xlsx, xls, ods, .npy, FCS or Parquet, or folders; - is standard input.",
+        show_default=False,
+    ),
+]
+Work = Callable[[Dataset, Executor | Remote, Watcher, Checkpoint], Fitted]
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"Bundled data: {', '.join(EXAMPLES)}.")
+    ] = None
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Default: the data's name, with -fit or -clusters."),
+    ] = None
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the checkpoint in the output folder.")
+    ] = False
+    assignments: Annotated[
+        Literal["csv", "parquet"], option("Large data", "The assignments' format. Default: csv.")
+    ] = "csv"
+    impute: ImputeFile = None
+    no_report: Annotated[bool, typer.Option("--no-report", help="Do not draw report.html.")] = False
+    coordinator: Annotated[
+        str | None, option("Cluster", "Run the fit on this coordinator service.", "H[:PORT]")
+    ] = None
+
+
+def run(
+    request: Request,
+    work: Work,
+    ending: str,
+    given: RunOptions,
+    place: PlaceOptions,
+    logs: LogOptions,
+) -> None:
+    """`ending` is that of the usual folder's name."""
+    out, impute, coordinator = (
+        given.out or Path(request.name + ending),
+        given.impute,
+        given.coordinator,
+    )
+    table = PARQUET_ASSIGNMENTS if given.assignments == "parquet" else ASSIGNMENTS
+    for target in impute, out / table, out / CLUSTERS:
+        refuse_overwriting(target, request.paths)
+    if given.resume and coordinator is not None:
+        raise InputError("A coordinator service keeps no checkpoints. Leave out --resume.")
+    with ExitStack() as stack:
+        display = stack.enter_context(ProgressDisplay(logs))
+        folder = stack.enter_context(OutputFolder(out))
+        imputed = stack.enter_context(atomic_file(impute)) if impute else None
+        began = time.perf_counter()
+        opening = open_place(request, place, display, coordinator is not None)
+        dataset, executor = stack.enter_context(opening)
+        dataset = replace(dataset, read_seconds=time.perf_counter() - began)
+        announce(dataset)
+        output = _FitOutput(folder, Checkpoint(out, given.resume), table, imputed)
+        with output.saving_on_failure():
+            where = executor if coordinator is None else place.service(coordinator)
+            fitted = work(dataset, where, display.fitting, output.checkpoint)
+            display.doing("Writing the results")
+            counts = output.write(fitted, dataset, executor)
+        written = [MODEL, table, *[CLUSTERS] * (counts.profiles is not None)]
+        if not given.no_report:
+            display.doing("Drawing the report")
+            if draw_report(out / REPORT, fitted.model, dataset, counts, executor):
+                written.append(REPORT)
+    show_fit(fitted.model)
+    show_clusters(fitted.model, counts)
+    say()
+    say(f"Wrote {', '.join(written)} to {out}")
+    if fitted.flatness:
+        _log.warning(f"The fit added a small --ridge. {fitted.flatness}")
+    for warning in fitted.model.record.warnings or ():
+        _log.warning(warning)
+
+
+def chosen_example(data: list[str] | None, example: str | None, command: str) -> Example | None:
+    if data and example is not None:
+        raise InputError("Both DATA and --example were given. Keep one of them.")
+    if not data and example is None:
+        raise InputError(
+            f"There is no data to {command}. Name a file, as in "
+            f"`em-coordinator {command} data.csv`, or try `em-coordinator {command} --example ais`."
+        )
+    return None if example is None else example_named(example)
+
+
+def request_of(
+    data: list[str] | None, example: Example | None, reading: DataOptions, roles: ColumnOptions
+) -> Request:
+    lists = {"columns": comma_list(roles.columns), "exclude": comma_list(roles.exclude)}
+    options = reading.options(**vars(roles) | lists)
+    if example is None:
+        return Request(data or [], options)
+    truth = example.truth if options.truth is None else options.truth
+    return Request([str(example.path)], replace(options, truth=truth))
+
+
+@dataclass(frozen=True)
+class _FitOutput:
+    folder: OutputFolder
+    checkpoint: Checkpoint
+    assignments: str  # the name of that file
+    imputed: Path | None
+
+    def write(self, fitted: Fitted, dataset: Dataset, executor: Executor) -> ClusterCounts:
+        folder, model, scored = self.folder, fitted.model, fitted.scored
+        stage_models(folder, model, fitted.candidates)
+        counts, _ = save_assignments(
+            folder.stage(self.assignments), dataset, model, executor, scored, Precision.FIT
+        )
+        if counts.profiles is not None:
+            counts.profiles.save(folder.stage(CLUSTERS), model)
+        if self.imputed is not None:
+            save_imputed(self.imputed, dataset, model, executor, scored, Precision.FIT)
+        folder.commit()
+        self.checkpoint.discard()
+        remove_outdated(folder.path, model, self.assignments)
+        return counts
+
+    @contextmanager
+    def saving_on_failure(self) -> Iterator[None]:
+        """Keep the work that was done when the fit is interrupted or loses its workers."""
+        folder = self.folder
+        try:
+            yield
+        except (KeyboardInterrupt, UnavailableError) as stop:
+            self.checkpoint.write()
+            if isinstance(stop, FitInterrupted) and stop.fitted is not None:
+                if set_earlier_aside(folder.path):
+                    _log.warning(f"The earlier results are now in {str(folder.path / EARLIER)!r}.")
+                stage_models(folder, stop.fitted.model, stop.fitted.candidates)
+                folder.commit()
+                _log.warning(f"The best model so far is in {str(folder.path / MODEL)!r}.")
+            if self.checkpoint.path.exists():
+                _log.warning("Run the same command with --resume to go on.")
+            raise

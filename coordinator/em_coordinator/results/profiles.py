@@ -1,0 +1,141 @@
+"""What each cluster is like: its size, its medians, and the columns that set it apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from em_coordinator.data.rows import Facts, concatenated
+from em_coordinator.data.subsets import uniform
+from em_coordinator.fitting.outliers import FAR
+from em_coordinator.model.model import Model
+from em_shared.arrays import Array, Integers
+from em_shared.block import Block
+
+# Medians are exact up to so many cells. Beyond, a large cluster's come from a random part of it.
+_KEPT_CELLS = 40_000_000
+_SHOWN_ROWS, _LEAST_SHOWN_ROWS = 5000, 40  # in all, and of each cluster
+_MOST_TRAITS = 4
+# The chance that a row of the cluster is above, or below, one of another cluster.
+_TELLING = 0.75
+
+
+class Members(NamedTuple):
+    """What a block adds to the profiles."""
+
+    weights: Array  # (clusters,)
+    far: int
+    kept: Block  # labelled by cluster
+
+    @staticmethod
+    def of(block: Block, clusters: Integers, outlier_scores: Array, chances: Array) -> "Members":
+        draws = uniform(block.first_row + np.arange(len(block)), 0)
+        weights = np.ones(len(block)) if block.weights is None else block.weights
+        kept = np.flatnonzero((draws < chances[clusters]) & (weights > 0))
+        return Members(
+            np.bincount(clusters, weights, len(chances)).astype(np.float64),
+            int((outlier_scores > FAR).sum()),
+            Block(block.rows, 0, block.weights, clusters).take(kept),
+        )
+
+
+def keeping_chances(model: Model, facts: Facts) -> Array:
+    """(clusters,) that a row is kept for the medians."""
+    weights, cells = model.cluster_weights, facts.n * facts.p
+    if cells <= _KEPT_CELLS:
+        return np.ones(len(weights))
+    return np.asarray(_KEPT_CELLS / 4 / len(weights) / (cells * weights))
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    sizes: Array  # (clusters,) the weight of the rows that each was assigned
+    far: int  # rows that lie far from every cluster
+    medians: Array  # (clusters, p); NaN where a cluster has no value
+    shown: Block  # about equally many rows of each cluster, labelled by it
+
+    @staticmethod
+    def of(parts: Sequence[Members]) -> "Profiles":
+        sizes, kept = sum(each.weights for each in parts), concatenated(each.kept for each in parts)
+        assert isinstance(sizes, np.ndarray)
+        members = [np.flatnonzero(kept.labels == k) for k in range(len(sizes))]
+        most = max(_SHOWN_ROWS // len(sizes), _LEAST_SHOWN_ROWS)
+        shown = [own[np.argsort(uniform(own, 1), kind="stable")[:most]] for own in members]
+        return Profiles(
+            sizes,
+            sum(each.far for each in parts),
+            np.array([_medians(kept.take(own)) for own in members]),
+            kept.take(np.sort(np.concatenate(shown))),
+        )
+
+    @property
+    def shares(self) -> Array:
+        return np.asarray(self.sizes / (self.sizes.sum() or 1))
+
+    @cached_property
+    def _standings(self) -> Array:
+        """(clusters, p) the chance that a row of each lies above one of a random other cluster."""
+        rows, labels, count = self.shown.rows, self.shown.labels, len(self.sizes)
+        assert labels is not None
+        standings = np.full((count, rows.shape[1]), 0.5)
+        for j, column in enumerate(rows.T):
+            values, own = column[seen := ~np.isnan(column)], labels[seen]
+            sizes = np.bincount(own, minlength=count)
+            if (present := np.count_nonzero(sizes)) > 1:
+                levels = np.unique(values, return_inverse=True)[1]
+                masses = np.bincount(levels, weights := 1 / sizes[own])
+                below = np.bincount(own, weights * (masses.cumsum() - masses / 2)[levels], count)
+                standings[sizes > 0, j] = (below[sizes > 0] - 0.5) / (present - 1)
+        return standings
+
+    def traits(self, model: Model) -> list[str]:
+        """For each cluster, words such as "CD3 high, CD19 low", the most telling first."""
+        names, words = short_names(model), []
+        for standing in self._standings:
+            strength = np.abs(standing - 0.5)
+            order = np.argsort(-strength, kind="stable")[:_MOST_TRAITS]
+            telling = [j for j in order if strength[j] > _TELLING - 0.5]
+            found = [f"{names[j]} {'high' if standing[j] > 0.5 else 'low'}" for j in telling]
+            words.append(", ".join(found) or "nothing stands out")
+        return words
+
+    def save(self, path: Path, model: Model) -> None:
+        from em_coordinator.results.tables import write_table
+
+        names = ["cluster", "count", "share"]
+        for name in short_names(model):
+            while name in names:
+                name += "_median"
+            names.append(name)
+        counts = self.sizes if (self.sizes % 1).any() else self.sizes.astype(np.int64)
+        write_table(
+            path, names, [[np.arange(len(counts)) + 1, counts, self.shares, *self.medians.T]]
+        )
+
+
+def short_names(model: Model) -> list[str]:
+    """Each column's marker, if it has one that no other has."""
+    markers = [marker.name if (marker := model.markers.get(c)) else "" for c in model.columns]
+    return [
+        marker if marker and markers.count(marker) == 1 else column
+        for column, marker in zip(model.columns, markers, strict=True)
+    ]
+
+
+def _medians(block: Block) -> Array:
+    """Weights act as repeat counts."""
+    medians = np.full(block.rows.shape[1], np.nan)
+    for j, column in enumerate(block.rows.T):
+        if not len(values := column[seen := ~np.isnan(column)]):
+            continue
+        if block.weights is None:
+            medians[j] = np.median(values)
+            continue
+        order = np.argsort(values, kind="stable")
+        ends = np.cumsum(block.weights[seen][order])
+        places = np.searchsorted(ends, ends[-1] / 2), np.searchsorted(ends, ends[-1] / 2, "right")
+        medians[j] = values[order[list(places)]].mean()
+    return medians
