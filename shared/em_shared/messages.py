@@ -65,6 +65,10 @@ class Setting(Enum):
     DATA_SET = ("--data-set",)
     TRANSFORM = ("--transform",)
     COMPENSATE = ("--compensate",)
+    SPILLOVER = ("--spillover",)
+    WHERE = ("--where",)
+    LINEAR = ("--linear",)
+    PANEL = ("--panel",)
     DROP_MARGINS = ("--drop-margins",)
     OUT = "--out", "path"
 

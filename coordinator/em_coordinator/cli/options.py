@@ -66,9 +66,24 @@ class DataOptions:
     transform: Annotated[
         str | None, option("Cytometry", "arcsinh, arcsinh:COFACTOR, logicle or log.", "NAME")
     ] = None
+    linear: Annotated[
+        str | None, option("Cytometry", "Columns that --transform leaves alone.", "A,B")
+    ] = None
+    spillover: Annotated[
+        Path | None, option("Cytometry", "Compensate by this matrix.", "FILE.csv")
+    ] = None
+    panel: Annotated[
+        Path | None,
+        option("Cytometry", "Each channel's marker, whether it is fitted, its transform.", "FILE"),
+    ] = None
+    where: Annotated[
+        list[str] | None,
+        option("Data", 'Keep these rows, as in "FSC-A > 10000". It may be repeated.', "CONDITION"),
+    ] = None
 
     def options(self, **more: Any) -> ReadOptions:
-        more["keep"] = comma_list(self.keep)
+        more |= {"keep": comma_list(self.keep), "linear": comma_list(self.linear)}
+        more["where"] = tuple(self.where or ())
         return ReadOptions(**vars(self) | more)
 
 

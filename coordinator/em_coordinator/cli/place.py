@@ -117,13 +117,16 @@ def open_place(
                 raise InputError("With --dask the workers' own limits apply. Leave out --memory.")
             import em_coordinator.data.dask  # noqa: F401  (it says how to install Dask)
             from em_coordinator.executors.dask import open_dask
+            from em_coordinator.reading.collecting import naming_all_faults
             from em_coordinator.reading.on_dask import read_on_workers
 
             reader, files = request.reader(), stack.enter_context(files_of(request.paths))
             display.doing("Connecting to Dask")
             dask = stack.enter_context(open_dask(place.dask, place.threads, place.wait))
             display.doing("Reading on Dask's workers")
-            yield read_on_workers(dask.scheduler, request.name, files, reader), dask
+            with naming_all_faults(reader, files):
+                dataset = read_on_workers(dask.scheduler, request.name, files, reader)
+            yield dataset, dask
             return
         memory = usual_memory_bytes() if place.memory is None else parse_size(place.memory)
         if place.workers is not None and not for_service:

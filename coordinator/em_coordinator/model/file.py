@@ -14,6 +14,7 @@ from em_coordinator.fitting.settings import Criterion
 from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import CandidateRecord, Record, StartRecord
+from em_coordinator.reading.options import FIRST_STEPS
 from em_shared.arrays import Array, Integers, diagonal_matrices, diagonals, symmetrised
 from em_shared.errors import InputError
 from em_shared.families import Family, Parameter, Skew, family_named
@@ -44,7 +45,8 @@ def to_json(model: Model) -> str:
         for weight, mu, sigma, delta, nu in zip(*(a.tolist() for a in mixture.arrays), strict=True)
     ]
     has_new_form = str(model.constraints.form) not in _FORMAT_1_FORMS
-    is_new = is_wide or has_new_form or model.tree or "data_set" in (model.preprocessing or {})
+    has_new_step = any(key not in FIRST_STEPS for key in model.preprocessing or ())
+    is_new = is_wide or has_new_form or has_new_step or model.tree
     document = {
         "format": 2 if is_new else 1,
         "family": model.family.name,

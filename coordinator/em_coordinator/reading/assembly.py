@@ -23,7 +23,7 @@ from em_coordinator.reading.markers import notes_on
 from em_coordinator.reading.reader import Reader
 from em_coordinator.reading.survey import Survey, looks_like_classes
 from em_shared.errors import InputError
-from em_shared.messages import Message, counted, listed, quoted
+from em_shared.messages import Message, counted, joined, listed, quoted
 
 
 @dataclass(frozen=True)
@@ -118,18 +118,19 @@ def assemble(
 def _notes_on_rows(account: Account, columns: list[str]) -> list[str]:
     where = listed([column for column in columns if column in account.holed])
     causes = (
+        Message("{where} does not hold"),
         "a detector's limit is reached",
         "every value is missing",
         f"values are missing from {where}",
     )
-    notes = [
-        f"Left out {counted(count, 'row')} in which {cause}."
+    notes: list[str] = [
+        Message("Left out {} in which {}.", counted(count, "row"), cause)
         for count, cause in zip(account.dropped, causes, strict=True)
         if count
     ]
     if not account.n_rows:
-        text = "No row remains. {} Choose other columns with {columns}."
-        raise InputError(Message(text, " ".join(notes)))
+        remedy = "Loosen {where}." if account.dropped[0] else "Choose other columns with {columns}."
+        raise InputError(Message("No row remains. {} " + remedy, joined(" ", notes)))
     if account.holes:
         notes.append(
             f"Missing from {where}: {counted(account.holes, 'value')}. The rest of a row is used."

@@ -1,16 +1,19 @@
 """From a run of collected columns to rows that can be fitted, and an account of the others."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from em_coordinator.data.dataset import Missing
+from em_coordinator.data.dataset import Marker, Missing
 from em_coordinator.data.excerpt import Excerpt
 from em_coordinator.reading.classes import classes_of, united
 from em_coordinator.reading.collecting import Collected
+from em_coordinator.reading.column_choice import ColumnChoice
+from em_coordinator.reading.markers import locate
 from em_coordinator.reading.options import Transform
 from em_coordinator.reading.reader import Reader
 from em_coordinator.reading.table import row_runs
@@ -24,7 +27,7 @@ class Account:
     """What became of some source rows. Accounts add."""
 
     n_source_rows: int
-    # The rows left out: at a detector's limit, with no value, and with some holes.
+    # The rows left out: by a condition, at a detector's limit, with no value, and with some holes.
     dropped: tuple[int, ...]
     holes: int  # in the rows that are used
     holed: frozenset[str]  # columns
@@ -51,6 +54,11 @@ def clean(collected: Collected, columns: Sequence[str], reader: Reader) -> tuple
     choice, n = collected.choice, collected.n_rows
     weights = _weights(collected)
     rows = _stacked(collected, columns)
+    unwanted = np.zeros(n, bool)
+    for failing in collected.unwanted:
+        unwanted[failing] = True
+    if unwanted.any():
+        rows[unwanted] = 0  # Their holes are nobody's concern.
     holes, holed = _holes(collected, columns, rows, reader.options.missing)
     margin = np.zeros(n, bool)
     for column in columns:
@@ -58,15 +66,15 @@ def clean(collected: Collected, columns: Sequence[str], reader: Reader) -> tuple
             margin[rows_at_limit] = True
     used, dropped = np.ones(n, bool), []
     drops_holes = reader.options.missing == Missing.DROP
-    for cause in margin, holes == len(columns), (holes > 0) & drops_holes:
+    for cause in unwanted, margin, holes == len(columns), (holes > 0) & drops_holes:
         dropped.append(int(np.count_nonzero(cause & used)))
         used &= ~cause
     positions = np.flatnonzero(used) if any(dropped) else None
     if positions is not None:
         rows = _compacted(rows, positions)
         weights = None if weights is None else weights[positions]
-    if reader.preprocessing.transform is not None:
-        _transform(rows, reader.preprocessing.transform, collected, columns, positions)
+    for transform, among in _transforms(reader, choice, columns):
+        _transform(rows, transform, among, collected, columns, positions)
 
     classes = {}
     for role, column in choice.roles.items():
@@ -140,15 +148,35 @@ def _compacted(rows: Array, positions: Integers) -> Array:
     return rows[: len(positions)]
 
 
+def _transforms(
+    reader: Reader, choice: ColumnChoice, columns: Sequence[str]
+) -> list[tuple[Transform, list[int]]]:
+    """Each transform, with the positions of the columns that it is for."""
+    steps = reader.preprocessing
+    own: dict[str, Transform | None] = {column: steps.transform for column in columns}
+    for name, exception in steps.transforms.items():
+        # A model may name a column that it does not fit, and that later files lack.
+        with suppress(*[InputError] * reader.for_model):
+            own[choice.columns[locate(name, Marker(), choice.columns, "the data")].name] = exception
+    found = [own[column] for column in columns]
+    return [
+        (each, [j for j, other in enumerate(found) if other == each])
+        for first, each in enumerate(found)
+        if each is not None and found.index(each) == first
+    ]
+
+
 def _transform(
     rows: Array,
     transform: Transform,
+    among: list[int],
     collected: Collected,
     columns: Sequence[str],
     positions: Integers | None,
 ) -> None:
     for run in row_runs(range(len(rows)), rows.shape[1]):
-        values = rows[run.start : run.stop]
+        cells = slice(run.start, run.stop), slice(None) if len(among) == len(columns) else among
+        values = rows[cells]
         if (outside := values <= transform.floor).any():
             i, j = np.argwhere(outside)[0].tolist()
             row = run[i] if positions is None else int(positions[run[i]])
@@ -156,5 +184,5 @@ def _transform(
                 "In {}, {:g} has no logarithm. Fit with {transform} arcsinh or logicle, which take "
                 "any value."
             )
-            raise InputError(Message(text, collected.cell(row, columns[j]), values[i, j]))
-        values[:] = transform(values)
+            raise InputError(Message(text, collected.cell(row, columns[among[j]]), values[i, j]))
+        rows[cells] = transform(values)

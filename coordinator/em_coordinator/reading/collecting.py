@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import takewhile
 
@@ -13,6 +14,7 @@ import pyarrow.compute as pc
 from em_coordinator.data.dataset import LARGEST_VALUE
 from em_coordinator.reading.column_choice import ColumnChoice, choose_columns
 from em_coordinator.reading.files import File, open_source
+from em_coordinator.reading.limits import TooLargeError
 from em_coordinator.reading.markers import Sightings
 from em_coordinator.reading.numbers import Notation, parse_numbers
 from em_coordinator.reading.parallel import parallel_map
@@ -20,7 +22,7 @@ from em_coordinator.reading.reader import Reader
 from em_coordinator.reading.table import CellBatch, FileTable, PendingBatch, Wanted
 from em_shared.arrays import Array, Integers
 from em_shared.errors import InputError
-from em_shared.messages import Message, quoted
+from em_shared.messages import Message, joined, quoted
 
 _FIRST_RUN_BYTES = 1 << 20
 
@@ -83,6 +85,7 @@ class Collected:
         self.numbers = {name: Numbers() for name in choice.numbers}
         self.texts: dict[str, list[pa.Array]] = {name: [] for name in choice.texts}
         self.margins: dict[str, list[Integers]] = {name: [] for name in choice.numbers}  # rows
+        self.unwanted: list[Integers] = []  # rows
         self.notes: list[str] = []
         self.sightings: dict[str, Sightings] = {name: {} for name in choice.candidates}
         self._sources: list[tuple[int, _BatchSource]] = []  # with the first row of each
@@ -91,6 +94,8 @@ class Collected:
         self, batch: CellBatch, parsed: dict[int, Numbers], at: dict[str, int], where: _BatchSource
     ) -> None:
         self._sources.append((self.n_rows, where))
+        if batch.unwanted is not None:
+            self.unwanted.append(self.n_rows + np.flatnonzero(batch.unwanted))
         for name, column in self.numbers.items():
             column.extend(parsed[at[name]], self.n_rows)
             if at[name] in batch.margins:
@@ -159,6 +164,31 @@ def collect(
         done += span.size
     assert collected is not None
     yield collected
+
+
+@contextmanager
+def naming_all_faults(reader: Reader, files: Sequence[File]) -> Iterator[None]:
+    """When one of several files is refused, look into all, so that they can be mended together."""
+    try:
+        yield
+    except InputError as error:
+        if len(files) < 2 or isinstance(error, TooLargeError):
+            raise
+        faults, choice = list[str](), None
+        for file in files:
+            try:
+                with open_source(file) as source:
+                    columns = reader.table(file, source).columns
+                choice = choice or choose_columns(
+                    columns, reader.options, reader.markers, file.label
+                )
+                choice.positions(columns, file.label)
+            except InputError as fault:
+                faults.append(fault.message)
+        if len(faults := [*dict.fromkeys([error.message, *faults])]) < 2:
+            raise
+        text = "{:,} of the {:,} files cannot be used.\n{}"
+        raise InputError(Message(text, len(faults), len(files), joined("\n", faults))) from error
 
 
 def first_run(reader: Reader, spans: Sequence[Span]) -> tuple[Collected, float]:

@@ -26,6 +26,7 @@ _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\xfd7zXZ": lzma.open,
 }
 STANDARD_INPUT = "-"
+FCS_MAGIC = rb"FCS\d\.\d "
 PARQUET_SUFFIXES = ".parquet", ".parq", ".pq"
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
 _COMPRESSED = r"(?i)\.(gz|bz2|xz)$"
@@ -127,7 +128,7 @@ def _files(name: str | Path, stack: ExitStack) -> list[File]:
     label = "standard input" if piped else repr(str(name))
     with read_errors(label):
         if not piped and path.is_dir():
-            return _parquet_files(path)
+            return _folder_files(path)
         if not piped and not path.exists():
             others = [other.name for other in path.parent.glob("*")]
             hint = nearest(path.name, others) or "Check its name and folder."
@@ -141,14 +142,19 @@ def _files(name: str | Path, stack: ExitStack) -> list[File]:
         return [File(path.absolute(), label, path.stat().st_size, notes=_notes_on_log(path))]
 
 
-def _parquet_files(folder: Path) -> list[File]:
+def _folder_files(folder: Path) -> list[File]:
     paths, repeats = _walk(folder)
-    found = sorted(filter(_is_parquet, paths), key=_natural)
+    kind, found = "Parquet", sorted(filter(_is_parquet, paths), key=_natural)
     if not found:
-        raise InputError(f"{str(folder)!r} is a folder with no Parquet file. Name the files in it.")
+        kind, found = "FCS", sorted(filter(_is_fcs, paths), key=_natural)
+    if not found:
+        raise InputError(
+            f"{str(folder)!r} is a folder with no Parquet file and no FCS file. "
+            "Name the files in it."
+        )
     skipped = {
         "Skipped in {}, as links to what is read already: {}.": repeats,
-        "Skipped in {}, as not Parquet: {}.": sorted({*paths} - {*found}),
+        f"Skipped in {{}}, as not {kind}: {{}}.": sorted({*paths} - {*found}),
     }
     notes = tuple(
         note.format(repr(str(folder)), listed([str(path.relative_to(folder)) for path in group]))
@@ -249,6 +255,11 @@ def _is_parquet(path: Path) -> bool:
     """One that is only named so is taken too, so that its damage is reported and not skipped."""
     with path.open("rb") as file:
         return path.suffix.lower() in PARQUET_SUFFIXES or file.read(4) == b"PAR1"
+
+
+def _is_fcs(path: Path) -> bool:
+    with path.open("rb") as file:
+        return suffix_of(path.name) in (".fcs", ".lmd") or bool(re.match(FCS_MAGIC, file.read(7)))
 
 
 def _keys(path: Path, folder: Path) -> tuple[tuple[str, str], ...]:

@@ -114,7 +114,8 @@ def read_onto_disk(
 
 def _as_it_lies(files: Sequence[File], reader: Reader, columns: list[str]) -> DiskArray | None:
     """The file itself, if it holds just these rows as a C array of doubles."""
-    if len(files) > 1 or reader.preprocessing.transform is not None:
+    steps = reader.preprocessing
+    if len(files) > 1 or steps.transform is not None or steps.transforms:
         return None
     with open_source(files[0]) as source:
         table = reader.table(files[0], source)

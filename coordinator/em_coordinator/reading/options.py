@@ -1,13 +1,16 @@
 """What the user says about how to read a file, and the part of it that a model repeats."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from numbers import Integral
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
 from em_coordinator.data.dataset import Missing
+from em_coordinator.reading.conditions import parse_condition
+from em_coordinator.reading.cytometry.side_tables import Spillover, read_panel, read_spillover
 from em_shared.arrays import Array
 from em_shared.errors import InputError
 from em_shared.messages import Message
@@ -18,6 +21,7 @@ _DEFAULTS: dict[str, dict[str, float]] = {
     "logicle": {"t": 262144.0, "w": 0.5, "m": 4.5, "a": 0.0},
     "log": {},
 }
+FIRST_STEPS = "drop_margins", "compensate", "transform"  # those that format 1 has
 _USAGE = (
     "Give log, arcsinh[:cofactor] with a positive cofactor, or logicle[:T,W,M,A] with T > 0, "
     "0 < M ≤ 20, 0 ≤ W ≤ M/2 and -W ≤ A ≤ M - 2W."
@@ -40,6 +44,10 @@ class ReadOptions:
     transform: str | None = None
     compensate: bool = False
     drop_margins: bool = False
+    spillover: str | Path | None = None
+    where: tuple[str, ...] = ()
+    linear: tuple[str, ...] = ()
+    panel: str | Path | None = None
     # These four overrule what is otherwise worked out from the file.
     decimal: str | None = None  # "." or ","
     separator: str | None = None  # one character, "tab" or "space"
@@ -81,6 +89,20 @@ class Transform:
             pass
         raise InputError(f"There is no transform {text!r}. {_USAGE}")
 
+    def to_json(self) -> dict[str, Any]:
+        return {"name": self.name, **self.parameters}
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "Transform | None":
+        """Raises ValueError if it is none."""
+        match stored:
+            case None:
+                return None
+            case {"name": str(name), **parameters}:
+                if (transform := cls(name, cast("dict[str, float]", parameters))).is_valid():
+                    return transform
+        raise ValueError(stored)
+
     def is_valid(self) -> bool:
         if self.name not in _DEFAULTS or self.parameters.keys() != _DEFAULTS[self.name].keys():
             return False
@@ -112,44 +134,85 @@ class Transform:
 
 @dataclass(frozen=True)
 class Preprocessing:
-    drop_margins: bool
-    compensate: bool
-    transform: Transform | None
+    drop_margins: bool = False
+    compensate: bool = False
+    transform: Transform | None = None
     data_set: int = 1
+    spillover: Spillover | None = None
+    where: tuple[str, ...] = ()
+    transforms: dict[str, Transform | None] = field(default_factory=dict)  # exceptions, by column
+    markers: dict[str, str] = field(default_factory=dict)  # the panel's, by channel
+    fitted: tuple[str, ...] = ()  # the panel's channels; a model has them as its columns
 
     @classmethod
     def of(cls, options: ReadOptions) -> "Preprocessing":
-        transform = None if options.transform is None else Transform.parse(options.transform)
-        return cls(options.drop_margins, options.compensate, transform, int(options.data_set or 1))
+        if options.compensate and options.spillover is not None:
+            raise InputError(Message("{compensate} and {spillover} each give a matrix. Keep one."))
+        for text in options.where:
+            parse_condition(text)
+        panel = [] if options.panel is None else read_panel(options.panel)
+        transforms = {
+            line.channel: None if is_linear else Transform.parse(line.transform)
+            for line in panel
+            for is_linear in [line.transform.lower() in ("linear", "none")]
+            if line.transform and (line.is_fitted or options.columns)
+        }
+        return cls(
+            options.drop_margins,
+            options.compensate,
+            None if options.transform is None else Transform.parse(options.transform),
+            int(options.data_set or 1),
+            None if options.spillover is None else read_spillover(options.spillover),
+            options.where,
+            transforms | dict.fromkeys(options.linear),
+            {line.channel: line.marker for line in panel if line.marker},
+            tuple(line.channel for line in panel if line.is_fitted),
+        )
 
     def to_json(self) -> dict[str, Any] | None:
-        """None if there is no step."""
-        t = self.transform
+        """None if there is no step. The keys beyond FIRST_STEPS are there only if they are used."""
+        matrix = self.spillover
         steps: dict[str, object] = {
             "drop_margins": self.drop_margins,
             "compensate": self.compensate,
-            "transform": t and {"name": t.name, **t.parameters},
+            "transform": self.transform and self.transform.to_json(),
+            "data_set": self.data_set > 1 and self.data_set,
+            "spillover": matrix
+            and {"channels": list(matrix.channels), "matrix": [*map(list, matrix.matrix)]},
+            "where": list(self.where),
+            "transforms": {name: each and each.to_json() for name, each in self.transforms.items()},
+            "markers": self.markers,
         }
-        if self.data_set > 1:
-            steps["data_set"] = self.data_set
-        return steps if any(steps.values()) else None
+        used = {key: value for key, value in steps.items() if value or key in FIRST_STEPS}
+        return used if any(used.values()) else None
 
     @classmethod
-    def from_json(cls, stored: object) -> "Preprocessing":
-        match stored:
-            case None:
-                return cls(False, False, None)
-            case {"data_set": int(number), **others} if number >= 1 and number is not True:
-                return replace(cls.from_json(others), data_set=number)
-            case {"drop_margins": bool(drop), "compensate": bool(compensate), **rest}:
-                steps = cls(drop, compensate, None)
-                match rest:
-                    case {"transform": None} if len(rest) == 1:
-                        return steps
-                    case {"transform": {"name": str(name), **parameters}} if len(rest) == 1:
-                        transform = Transform(name, cast("dict[str, float]", parameters))
-                        if transform.is_valid():
-                            return replace(steps, transform=transform)
+    def from_json(cls, stored: Any) -> "Preprocessing":
+        if stored is None:
+            return cls()
+        try:
+            matrix = stored.get("spillover")
+            steps = cls(
+                stored["drop_margins"] is True,
+                stored["compensate"] is True,
+                Transform.from_json(stored["transform"]),
+                int(stored.get("data_set", 1)),
+                matrix
+                and Spillover(
+                    tuple(map(str, matrix["channels"])),
+                    tuple(tuple(map(float, line)) for line in matrix["matrix"]),
+                ),
+                tuple(map(str, stored.get("where", ()))),
+                {k: Transform.from_json(v) for k, v in stored.get("transforms", {}).items()},
+                {channel: str(marker) for channel, marker in stored.get("markers", {}).items()},
+            )
+            # Whatever was misspelt, or of another type, does not come back.
+            again = steps.to_json() or dict(zip(FIRST_STEPS, (False, False, None), strict=True))
+            is_same = {"data_set": 1} | again == {"data_set": 1} | stored
+            if is_same and (steps.spillover is None or steps.spillover.is_valid):
+                return steps
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
+            pass
         raise InputError(
             f'The model\'s "preprocessing" is not valid: {repr(stored)[:200]}. '
             "Restore the file, or fit the model again."

@@ -12,14 +12,16 @@ import pyarrow as pa
 
 from em_coordinator.data.dataset import Markers
 from em_coordinator.reading.cytometry.columns import with_channels
-from em_coordinator.reading.files import File, Source
+from em_coordinator.reading.files import FCS_MAGIC, File, Source
 from em_coordinator.reading.formats.foreign import refuse_foreign
+from em_coordinator.reading.gating import gated
+from em_coordinator.reading.names import folded
 from em_coordinator.reading.options import Preprocessing, ReadOptions
 from em_coordinator.reading.table import CellBatch, Column, FileTable, PendingBatch, Wanted
 from em_shared.errors import InputError
 from em_shared.messages import Message, listed
 
-_FCS, _NPY = rb"FCS\d\.\d ", b"\x93NUMPY"
+_NPY = b"\x93NUMPY"
 _PARQUET = rb"PAR1[\x00-\x08\x0e-\x1f]"  # a CSV file may begin with a column PAR1
 
 
@@ -38,7 +40,12 @@ class Reader:
             preprocessing, data_set=int(options.data_set or preprocessing.data_set)
         )
         options = replace(
-            options, compensate=preprocessing.compensate, drop_margins=preprocessing.drop_margins
+            options,
+            columns=options.columns or preprocessing.fitted,
+            compensate=preprocessing.compensate,
+            drop_margins=preprocessing.drop_margins,
+            # The FCS reader only asks whether there is one, lest it advise the file's own.
+            spillover="the model's" if stored and stored.spillover else options.spillover,
         )
         return Reader(options, preprocessing, stored is not None, markers)
 
@@ -56,10 +63,17 @@ class Reader:
                 "options."
             )
             raise InputError(Message(text, source.label))
+        steps = self.preprocessing
+        if markers := {folded(channel): marker for channel, marker in steps.markers.items()}:
+            columns = [
+                replace(c, marker=markers.get(folded(c.name), c.marker)) for c in table.columns
+            ]
+            table = replace(table, columns=columns)
         table = with_channels(table)
         if self.for_model:
             table = _named_by_position(table, self.options.columns)
-        return _with_keys(table, file.keys) if file.keys else table
+        table = _with_keys(table, file.keys) if file.keys else table
+        return gated(table, steps.spillover, steps.where, source.label)
 
 
 def _named_by_position(table: FileTable, names: Sequence[str]) -> FileTable:
@@ -104,7 +118,7 @@ def _with_keys(table: FileTable, keys: Sequence[tuple[str, str]]) -> FileTable:
 def open_table(source: Source, options: ReadOptions) -> FileTable:
     """Each reader is imported on demand, as its library takes time to load."""
     magic = source.head(16)
-    if not re.match(b"|".join((_FCS, _PARQUET, _NPY)), magic):
+    if not re.match(b"|".join((FCS_MAGIC, _PARQUET, _NPY)), magic):
         refuse_foreign(source)
     if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         from em_coordinator.reading.formats.workbook import open_workbook
@@ -113,7 +127,7 @@ def open_table(source: Source, options: ReadOptions) -> FileTable:
     if options.sheet is not None:
         text = "{} is not a workbook, so it has no sheets. Omit {sheet}."
         raise InputError(Message(text, source.label))
-    if re.match(_FCS, magic):
+    if re.match(FCS_MAGIC, magic):
         from em_coordinator.reading.formats.fcs import open_fcs
 
         return open_fcs(source, options)

@@ -20,7 +20,7 @@ OnProgress = Callable[[int, int], None]  # bytes done, and in all
 
 @dataclass(frozen=True)
 class Request:
-    """Files to read as one data set. "-" is standard input, and a folder is its Parquet files."""
+    """Files to read as one data set. "-" is standard input, and a folder is its files."""
 
     paths: Sequence[str | Path]
     options: ReadOptions
@@ -59,16 +59,20 @@ def open_dataset(
 ) -> Iterator[Dataset]:
     """The rows are in memory if they fit in so much. If not, they are on disk until the block
     ends, or without `spill` it raises TooLargeError."""
+    from em_coordinator.reading.collecting import naming_all_faults
     from em_coordinator.reading.in_memory import read_into_memory
 
     reader, dataset = request.reader(), None
     with ExitStack() as stack:
         files = stack.enter_context(files_of(request.paths))
-        with suppress(*[TooLargeError] * spill):
+        with naming_all_faults(reader, files), suppress(*[TooLargeError] * spill):
             dataset = read_into_memory(request.name, files, reader, progress, memory_bytes)
         if dataset is None:
             from em_coordinator.reading.on_disk import read_onto_disk, scratch_folder
 
             folder = stack.enter_context(scratch_folder())
-            dataset = read_onto_disk(request.name, files, reader, progress, folder, memory_bytes)
+            with naming_all_faults(reader, files):
+                dataset = read_onto_disk(
+                    request.name, files, reader, progress, folder, memory_bytes
+                )
         yield dataset

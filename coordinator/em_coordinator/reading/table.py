@@ -44,6 +44,7 @@ class CellBatch:
     texts: Mapping[int, pa.Array]
     margins: Mapping[int, Flags] = field(default_factory=dict)  # cells at a detector's limit
     notes: Sequence[str] = ()
+    unwanted: Flags | None = None  # the rows that fail a condition
 
 
 @dataclass(frozen=True)

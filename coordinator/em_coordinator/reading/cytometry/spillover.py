@@ -8,12 +8,12 @@ import numpy as np
 
 from em_coordinator.reading.cytometry.keywords import Keywords
 from em_coordinator.reading.cytometry.naming import before_compensation
+from em_coordinator.reading.cytometry.side_tables import WORST_CONDITION
 from em_coordinator.reading.names import folded, tidy
 from em_shared.arrays import Array
 from em_shared.messages import Message, listed, quoted
 
 _KEYWORDS = "$SPILLOVER", "SPILL", "$SPILL", "SPILLOVER"
-_WORST_CONDITION = 1e12
 _MOST_READINGS = 64  # of a matrix with decimal commas, that are followed at once
 _EXPORT = Message("Export it with its spillover matrix, or fit without {compensate}.")
 
@@ -73,7 +73,7 @@ def _parsed(keyword: str, text: str, names: Sequence[str]) -> Compensation | Obs
             f"its spillover matrix, {keyword}, is malformed: its {len(cells):,} fields do not "
             f"give the {k} × {k} numbers that it needs"
         )
-    if not (np.abs(spill) < 1e100).all() or np.linalg.cond(spill) > _WORST_CONDITION:
+    if not (np.abs(spill) < 1e100).all() or np.linalg.cond(spill) > WORST_CONDITION:
         return Obstacle("its spillover matrix has no inverse")
     # Some instruments give the channels' numbers in place of their names.
     positions = {str(j + 1): j for j in range(len(names))}

@@ -129,7 +129,7 @@ def _compensation(
         if found.is_damage:
             notes.append(f"{source.label} cannot be compensated: {found.cause}.")
         return None
-    if not options.compensate and found.channels and not found.is_done:
+    if not (options.compensate or options.spillover or found.is_done) and found.channels:
         notes.append(
             Message("The file's spillover matrix is not applied; {compensate} applies it.")
         )

@@ -1,0 +1,127 @@
+"""The small tables that go with a study's files: its spillover matrix, and its panel."""
+
+import csv
+import io
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from em_coordinator.reading.files import files_of, open_source
+from em_coordinator.reading.names import folded, tidy
+from em_coordinator.reading.text.encoding import find_encoding
+from em_shared.errors import InputError
+from em_shared.messages import Message, quoted
+
+WORST_CONDITION = 1e12
+_LARGEST_BYTES = 4 << 20
+_HEADS = {
+    "channel": ("channel", "fcs_colname", "$pnn", "detector", "name"),
+    "marker": ("marker", "antigen", "$pns"),
+    "fitted": ("fitted", "fit", "use", "cluster", "clustering"),
+    "transform": ("transform",),
+}
+_YES, _NO = ("1", "true", "yes", "y", "x"), ("0", "false", "no", "n", "")
+
+
+@dataclass(frozen=True)
+class Spillover:
+    channels: tuple[str, ...]
+    matrix: tuple[tuple[float, ...], ...]  # a line for each dye, as fractions
+
+    @property
+    def is_valid(self) -> bool:
+        k = len(self.channels)
+        if not k or len(self.matrix) != k or any(len(line) != k for line in self.matrix):
+            return False
+        is_finite = (np.abs(self.matrix) < 1e100).all()
+        return bool(is_finite and np.linalg.cond(self.matrix) < WORST_CONDITION)
+
+
+@dataclass(frozen=True)
+class PanelLine:
+    channel: str
+    marker: str
+    is_fitted: bool
+    transform: str
+
+
+def read_spillover(path: str | Path) -> Spillover:
+    """The names head the last square block of numbers. A first column may name its lines."""
+    lines = _lines(path)
+    start = len(lines)
+    while start and len(lines[start - 1]) == len(lines[-1]) and _numbers(lines[start - 1][1:]):
+        start -= 1
+    body, label = lines[start:], repr(str(path))
+    names = lines[start - 1][-len(body) :] if start and body else []
+    values = [_numbers(line[-len(body) :]) for line in body]
+    is_square = len(body) > 1 and len(body[0]) - len(body) in (0, 1) and all(values)
+    if not is_square or len(set(names) - {""}) != len(body):
+        text = (
+            "{} is no spillover matrix. For {spillover}, give a line of the channels' names, and "
+            "under it a line of as many numbers for each."
+        )
+        raise InputError(Message(text, label))
+    matrix = np.array(values)
+    if sorted(own := [line[0] for line in body]) == sorted(names):
+        matrix = matrix[[own.index(name) for name in names]]
+    unit = next((each for each in (1, 100) if np.allclose(np.diag(matrix), each, 0.02)), None)
+    if unit is None:
+        raise InputError(
+            f"The diagonal of {label} is neither all 1 nor all 100. Give the spillover matrix, and "
+            "not its inverse, with its lines in the order of its columns."
+        )
+    found = Spillover(tuple(names), tuple(map(tuple, (matrix / unit).tolist())))
+    if not found.is_valid:
+        raise InputError(f"The matrix in {label} has no inverse. Export it again.")
+    return found
+
+
+def read_panel(path: str | Path) -> list[PanelLine]:
+    heads, *lines = _lines(path) or [[]]
+    at = {
+        role: next((j for name in names for j, h in enumerate(heads) if folded(h) == name), None)
+        for role, names in _HEADS.items()
+    }
+    if at["channel"] is None or not lines:
+        text = (
+            "{} is no panel. For {panel}, give a line for each channel, under the heads channel, "
+            "and any of marker, fitted and transform."
+        )
+        raise InputError(Message(text, repr(str(path))))
+    panel: dict[str, PanelLine] = {}
+    for line in lines:
+        cells = {role: "".join(line[j : j + 1]) for role, j in at.items() if j is not None}
+        name, answer = cells["channel"], folded(cells.get("fitted", "yes"))
+        if answer not in _YES + _NO or name in panel:
+            fault = "stands twice" if name in panel else f"has {quoted(answer)} for yes or no"
+            raise InputError(f"In {str(path)!r}, the channel {quoted(name)} {fault}. Correct it.")
+        marker, transform = (cells.get(role, "") for role in ("marker", "transform"))
+        panel[name] = PanelLine(name, marker, answer in _YES, transform)
+    if not any(line.is_fitted for line in panel.values()):
+        raise InputError(f"No channel of {str(path)!r} is fitted. Write yes for some.")
+    return list(panel.values())
+
+
+def _lines(path: str | Path) -> list[list[str]]:
+    """The cells of those that are not blank, without the columns that are empty at the end."""
+    with files_of([path]) as (file, *_), open_source(file) as source:
+        encoding, content = find_encoding(source, None)[0], source.head(_LARGEST_BYTES)
+    text = content.decode(encoding, "replace").removeprefix("\ufeff").replace("\0", "")
+    last = "".join(text.strip().splitlines()[-1:])
+    separator = next((each for each in "\t;" if each in last), ",")
+    try:
+        records = [*csv.reader(io.StringIO(text, newline=None), delimiter=separator)]
+    except csv.Error as error:
+        raise InputError(f"{file.label} is no table of text ({error}). Save it as CSV.") from error
+    lines = [cells for record in records if any(cells := [*map(tidy, record)])]
+    width = max((j + 1 for line in lines for j, cell in enumerate(line) if cell), default=0)
+    return [line[:width] for line in lines]
+
+
+def _numbers(cells: list[str]) -> list[float]:
+    """Empty unless all are numbers."""
+    try:
+        return [float(cell.removesuffix("%").replace(",", ".")) for cell in cells]
+    except ValueError:
+        return []
