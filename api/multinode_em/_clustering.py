@@ -29,7 +29,10 @@ from multinode_em._errors import in_python_words, warn, warn_of_ridge
 from multinode_em._estimator import FiniteMixture, save_model
 from multinode_em._inputs import given_data, is_dask
 from multinode_em._parameters import place_of, settings_of, watcher_of
+from multinode_em._table import Table
 from multinode_em._values import FileName, Seed, optional_whole, whole
+
+_COPIED_CELLS = 10_000_000  # A larger X is kept for `recut` as it is, and must not be changed.
 
 
 class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
@@ -120,7 +123,8 @@ class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
                     self._adopt(stop.fitted, named)
                 raise KeyboardInterrupt from None
         self._adopt(fitted, named)
-        self._rows = X
+        is_small = not is_dask(X) and dataset.rows.facts.n * len(dataset.columns) <= _COPIED_CELLS
+        self._rows = copy.deepcopy(X) if is_small and not isinstance(X, Table) else X
         if fitted.scored is None or is_dask(X) or dataset.rows.facts.n != _num_rows(X):
             self.labels_ = self.predict(X)
         else:

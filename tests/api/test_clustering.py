@@ -172,3 +172,31 @@ def test_the_plots_show_the_medians_the_sizes_and_islands_apart(skewed):
     touching = hierarchy.fcluster(tree, 0.05, "distance")
     assert all(len(set(own[touching == each])) == 1 for each in set(touching))
     assert len(plots.clusters(found, rows, [0, 2], ax=Figure().add_subplot()).lines) == 12
+
+
+def in_a_line(n):
+    rows = np.random.default_rng(n).standard_normal((n, 2))
+    rows[:, 0] += 10 * (classes := np.arange(n) % 3)
+    return rows, classes
+
+
+@pytest.mark.parametrize("n", [150, 600, 30_000])
+@pytest.mark.parametrize(("every", "value"), [(100_000, 1e6), (100, -99_999)])
+def test_wild_cells_and_codes_do_not_hide_the_groups(n, every, value):
+    rows, classes = in_a_line(n)
+    rows[7::every, 0] = value
+    labels, is_tame = MixtureClustering().fit_predict(rows), rows[:, 0] != value
+    assert adjusted_rand_score(classes[is_tame], labels[is_tame]) > 0.99
+
+
+def test_ordinary_rows_are_not_flagged_and_a_recut_outlasts_a_change_to_them():
+    rows, _ = in_a_line(2000)
+    found = MixtureClustering().fit(rows)
+    assert not found.is_far(rows).any()
+    rows[:] = 0
+    np.testing.assert_array_equal(found.recut(3).labels_, found.labels_)
+
+
+def test_a_small_table_may_have_more_than_nine_clusters():
+    rows, classes = make_blobs(450, 5, centers=15, center_box=(-40, 40), random_state=0)
+    assert adjusted_rand_score(classes, MixtureClustering().fit_predict(rows)) == 1

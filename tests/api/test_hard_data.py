@@ -166,3 +166,28 @@ def test_too_many_columns_are_refused_at_once(form, columns):
     rows = np.random.default_rng(0).standard_normal((5, columns))
     with pytest.raises(InputError, match=f"has {columns:,} columns. The limit is 10,000"):
         FiniteMixture(2, family="normal", covariance_type=form).fit(rows)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_heavy_tails_do_not_swallow_a_rare_far_group(seed):
+    classes = np.repeat([0, 1, 2], [50_000, 30_000, 15])
+    noise = np.random.default_rng(seed).standard_normal((len(classes), 3))
+    rows = np.array([[0, 0, 0], [6, 6, 6], [25, -25, 0]])[classes] + noise
+    assert (FiniteMixture(3, family="t", random_state=seed).fit_predict(rows) == classes).all()
+
+
+def test_a_pile_is_found_among_few_values_and_in_counts():
+    rng = np.random.default_rng(0)
+    classes = rng.choice(4, 2000, p=[0.4, 0.2, 0.2, 0.2])
+    rows = (np.round(10 * classes + rng.normal(0, 1.2, 2000)) * (classes > 0))[:, None]
+    whole = FiniteMixture(None, family="normal").fit(rows)
+    values, counts = np.unique(rows, return_counts=True)
+    counted = FiniteMixture(None, family="normal").fit(values[:, None], sample_weight=counts)
+    assert (whole.n_components_, counted.n_components_) == (4, 4)
+    assert counted.log_likelihood_ == pytest.approx(whole.log_likelihood_, abs=0.01)
+
+
+def test_a_search_on_densities_says_what_it_takes_for_their_number():
+    densities, edges = np.histogram(np.random.default_rng(0).normal(0, 9, 9000), 600, density=True)
+    with pytest.warns(FitWarning, match="takes for the number of observations"):
+        FiniteMixture([1, 2], family="normal").fit(edges[1:, None], sample_weight=densities)

@@ -82,8 +82,9 @@ def show_clusters(model: Model, counts: ClusterCounts) -> None:
     clusters = [str(k + 1) for k in range(len(counts.sizes))]
     for k, name in enumerate(model.classes or ()):
         clusters[k] += f" ({name})"
-    sizes = [f"{size:,}" for size in counts.sizes]
-    if (profiles := counts.profiles) is None:
+    profiles = counts.profiles
+    sizes = [f"{size:,.0f}" for size in (counts.sizes if profiles is None else profiles.sizes)]
+    if profiles is None:
         weights, nu = (f"{each:.3f}" for each in model.mixture.weights), map(_nu, model.mixture.nu)
         show_table(
             ["Cluster", "Rows", "Weight", "nu"], zip(clusters, sizes, weights, nu, strict=True)

@@ -35,11 +35,13 @@ _log = get_logger(__name__)
 # the form of sigma must be chosen with care.
 _AMPLE_ROWS_PER_COLUMN, _AMPLE_ROWS = 100, 1000
 _SEARCHED_COMPONENTS, _SPARE_COMPONENTS = 9, 3  # at most; or so many beyond the clusters
+_MOST_SEARCHED = 30
 _COMPONENTS, _COMPONENTS_PER_CLUSTER, _ROWS_PER_COMPONENT = 80, 2, 20
 _ITERATIONS = 12  # More trace the density more closely, and find no other groups.
 _SAMPLE_ROWS, _SAMPLE_SHARE, _MOST_SAMPLE_CELLS = 10_000, 0.1, 5_000_000
 _WIDEST_SEARCHED, _WIDEST_FULL = 40, 100  # columns; beyond, a full sigma costs too much
 _LEAST_ROWS = 4.5  # A component with fewer holds stray rows, and no population.
+_MOST_STRAYS = 0.2  # of the rows; if there are more, they are the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +96,8 @@ def cluster(
         try:
             with open_executor() if isinstance(place, Reducing) else nullcontext(place) as where:
                 result, flatness = search(plan.dataset, plan.settings, where, True, watch, journals)
+                if not wanted.components and plan.dataset.partition is None:
+                    result = _further(result, plan, where, watch)
         except Interrupted as stop:
             if stop.result is None:
                 raise FitInterrupted(None) from None
@@ -107,6 +111,23 @@ def cluster(
             raise FitInterrupted(_grouped(result, used, plan, wanted)) from None
         fitted = _grouped(result, used, plan, wanted)
     return replace(fitted, flatness=flatness, scored=None if has_weightless else fitted.scored)
+
+
+def _further(
+    result: SearchResult, plan: _Plan, place: Executor | Remote, watch: Watcher
+) -> SearchResult:
+    """If the search ended at its limit with a cluster for each component, there may be more."""
+    fit, last = result.best, max(plan.settings.components)
+    more = tuple(range(last + 1, min(_MOST_SEARCHED, int(fit.n_rows / _LEAST_ROWS)) + 1))
+    if not more or tree_of(fit.mixture, fit.total_weight).suggested < last:
+        return result
+    forms = tuple(dict.fromkeys([fit.constraints.form, *plan.settings.forms[:2]]))
+    settings = replace(plan.settings, components=more, forms=forms)
+    try:
+        others = search(plan.dataset, settings, place, True, watch, None)[0].candidates
+    except Interrupted:
+        raise Interrupted(result) from None
+    return SearchResult.of([*result.candidates, *others], result.criterion) or result
 
 
 def _plan(dataset: Dataset, wanted: ClusterSettings) -> _Plan:
@@ -190,6 +211,8 @@ def _without_strays(result: SearchResult, facts: Facts, least: int) -> SearchRes
     for index in result.chosen, *ranked:
         fit = fits.get(index, result.best)
         kept = np.flatnonzero(rows * fit.mixture.weights > _LEAST_ROWS)
+        if fit.mixture.weights[kept].sum() < 1 - _MOST_STRAYS:
+            kept = np.arange(fit.mixture.g)
         if len(kept) >= least:
             part = fit.mixture.select(kept)
             mixture: Mixture = replace(part, weights=part.weights / part.weights.sum())

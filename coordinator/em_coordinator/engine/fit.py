@@ -68,6 +68,8 @@ def fit(
     _check_width(settings, len(dataset.columns))
     if isinstance(start, Guess):
         settings = replace(settings, init=start.completed(dataset, settings))
+    for each in advice(dataset.rows.facts, settings):
+        _log.warning(each)
     try:
         result, flatness = search(dataset, settings, place, mends_flatness, watch, journals)
     except Interrupted as stop:
@@ -85,8 +87,6 @@ def search(
     journals: Journals | None,
 ) -> tuple[SearchResult, str]:
     """Also the cause, if the rows were given a ridge."""
-    for each in advice(dataset.rows.facts, settings):
-        _log.warning(each)
     searcher = partial(_search, place, journals)
     return search_with_ridge(searcher, dataset, settings, mends_flatness, watch)
 

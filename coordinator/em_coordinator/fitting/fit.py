@@ -86,7 +86,7 @@ class Fitter:
         self._given, self._contained, self._watch = given, contained, watch
         self.journal = journal or Journal()  # it is up to date whenever `watch` is called
         self._points = settings.points or FIRST_POINTS
-        self._race_rows = subsets.for_race(spec.shape, settings.seed)
+        self._race_rows = subsets.for_race(spec.shape, settings.seed, spec.has_tails)
         self._steps = steps_on(executor, self._rows, spec, settings, self._race_rows.resolution)
         self._seconds = dict.fromkeys(("compile", "start", "em", "evaluate"), 0.0)
         self._starts: list[int | None] = []  # for each run so far, its number in the race

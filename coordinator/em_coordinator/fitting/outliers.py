@@ -18,7 +18,9 @@ from em_shared.integral import Lattice
 from em_shared.mixture import Mixture
 from em_shared.steps.jobs import Score
 
-FAR = 1 - 1e-6  # a row with a higher score is flagged
+# A row with a higher score is flagged. Many narrow components have lighter tails than their data,
+# so ordinary rows pass any milder limit.
+FAR = 1 - 1e-15
 
 _DRAWS = 40_000
 _COSTLY_DRAWS = 8_000  # where each needs a sampled integral

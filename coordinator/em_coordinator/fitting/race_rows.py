@@ -13,12 +13,17 @@ from em_shared.block import Block
 # A draw misses a small, distant group. So it is joined by this share of its size in the rows that
 # lie farthest from any of a few common centres.
 _FAR_SHARE = 0.02
+_VERY_FAR = 10  # times the least squared distance of those
 _CENTRES = 16
 _COMMON = 0.005  # of the draw, at least, lies nearest to such a centre
 
-_ROUNDING_SPREAD = 12**-0.5 / 0.05  # in units of the resolution, which is 0.05 of a step
+# In units of the resolution, which is 0.05 of a step. The density's peak is then one over the step:
+# at the rounding's own variance, step²/12, it would pay to give each value a component.
+_ROUNDING_SPREAD = (2 * np.pi) ** -0.5 / 0.05
 _LEAST_FLOOR = 1e-4  # of a column's spread; below it, the sums would lose their digits
 _PILE_SHARE, _LIMIT_SHARE = 0.02, 0.1
+_FEW_LEVELS = 10
+_REPEATED_ROWS = 2000  # at least so many stand for weighted ones, in the search for a pile
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +32,11 @@ class RaceRows:
     is_whole: bool
 
     @staticmethod
-    def of(rows: Rows, chosen: RandomRows) -> "RaceRows":
+    def of(rows: Rows, chosen: RandomRows, has_tails: bool) -> "RaceRows":
         is_whole = rows.facts.n <= chosen.size
         block = rows.block if is_whole and isinstance(rows, HeldRows) else gather(rows, chosen)
         if not is_whole:
-            block = _with_far_rows(rows, chosen, block)
+            block = _with_far_rows(rows, chosen, block, has_tails)
         if block.weights is not None and (unit := rows.facts.weight_unit) < 1:
             block = replace(block, weights=block.weights / unit)
         return RaceRows(block, is_whole)
@@ -45,7 +50,7 @@ class RaceRows:
 
     @cached_property
     def floor(self) -> Array:
-        """(p,) the variance that rounding alone gives each column."""
+        """(p,) about the variance that rounding alone gives each column."""
         known = np.nan_to_num(self._columns - self._medians[:, None])
         spread = np.median(np.abs(known), axis=1)
         spread = np.where(spread > 0, spread, np.abs(known).mean(axis=1))
@@ -59,7 +64,11 @@ class RaceRows:
 
         Such a value lies well apart from the rest, or else at the limit of just one column.
         """
-        columns = self._columns
+        columns, weights = self._columns, self.block.weights
+        if weights is not None and self.is_whole and weights.min() < weights.max():
+            ends, size = np.cumsum(weights), max(len(weights), _REPEATED_ROWS)
+            chosen = np.searchsorted(ends, (np.arange(size) + 0.5) * (ends[-1] / size))
+            columns = np.sort(self.block.rows[chosen].T)
         least = max(int(_PILE_SHARE * columns.shape[1]), 2 * (len(columns) + 1))
         later = columns[:, least:]
         suspects = (later == columns[:, : later.shape[1]]).any(axis=1)
@@ -82,7 +91,7 @@ def _pile_in(column: Array, least: int) -> str:
     firsts = np.flatnonzero(np.r_[True, column[1:] != column[:-1]])
     values, counts = column[firsts], np.diff(firsts, append=len(column))
     top = counts.argmax()
-    if len(values) < least or counts[top] < least or counts[top] < 5 * np.median(counts):
+    if len(values) < _FEW_LEVELS or counts[top] < least or counts[top] < 5 * np.median(counts):
         return ""  # A column of a few levels has no pile.
     gaps = np.sort(np.abs(column - values[top]))[counts[top] :]
     step, near = np.diff(values).min(), gaps[min(counts[top], len(gaps)) // 10]
@@ -92,8 +101,12 @@ def _pile_in(column: Array, least: int) -> str:
     return "limit" if is_at_limit and counts[top] > 5 * np.partition(counts, -2)[-2] else ""
 
 
-def _with_far_rows(rows: Rows, chosen: RandomRows, draw: Block) -> Block:
-    """The far rows stand for themselves alone, so they weigh less than those of the draw."""
+def _with_far_rows(rows: Rows, chosen: RandomRows, draw: Block, has_tails: bool) -> Block:
+    """The far rows stand for themselves alone, so they weigh less than those of the draw.
+
+    Heavy tails make a very distant group cheap to ignore, and at such a weight it would lose to a
+    component that fits the draw's noise. For those families it keeps its whole weight.
+    """
     from em_shared.steps.k_means import Points, k_means
 
     filled = np.ma.masked_invalid(draw.rows) if draw.patterns else draw.rows
@@ -113,6 +126,8 @@ def _with_far_rows(rows: Rows, chosen: RandomRows, draw: Block) -> Block:
     far, rest = concatenated(block for _, block in parts).take(order), draw.take(near)
     whole = concatenated([rest, far])
     shares = np.repeat([1, len(draw) / rows.facts.n], [len(rest), len(far)])
+    if has_tails:
+        shares[len(rest) :][distances[order] > _VERY_FAR * edge] = 1
     return replace(whole, weights=shares if whole.weights is None else shares * whole.weights)
 
 

@@ -22,8 +22,11 @@ from em_coordinator.fitting.subsets import Subsets
 from em_shared.errors import InputError, NoFitError
 from em_shared.families import Parameter
 from em_shared.integral import MAX_SKEW_RANK
+from em_shared.logs import get_logger
 from em_shared.messages import Message, component
 from em_shared.steps.iterates import StopReason
+
+_log = get_logger(__name__)
 
 _CONCURRENT_CANDIDATES = 8  # more only compete for the GIL
 _FEW_FORMS = 4
@@ -85,6 +88,12 @@ def _check_sample_size(dataset: Dataset, settings: Settings) -> None:
             "{covariance}."
         )
         raise InputError(Message(text, facts.total_weight))
+    if not settings.is_single and 0 < facts.total_weight < (facts.n - facts.n_weightless) / 2:
+        text = (
+            "The weights add up to {:g}, which {criterion} takes for the number of observations. "
+            "If they are shares or densities, multiply them so that they add up to that number."
+        )
+        _log.warning(Message(text, facts.total_weight))
 
 
 class _Search:
@@ -253,7 +262,7 @@ class _Search:
 
     def _held(self, spec: ModelSpec, turn: _Round) -> ModelSpec:
         """With a floor if the rows have a pile of equal values, and in a rescue a prior as well."""
-        race_rows = self._subsets.for_race(spec.shape, self._settings.seed)
+        race_rows = self._subsets.for_race(spec.shape, self._settings.seed, spec.has_tails)
         if turn is _Round.HELD:
             rows = spec.constraints.regularisation.prior_rows or usual_prior_rows(spec.shape.p)
             return spec.regularised(floor=race_rows.floor, prior_rows=rows)

@@ -55,6 +55,10 @@ class ModelSpec:
     def is_compact(self) -> bool:
         return self.constraints.form.is_compact(self.shape.p, self.shape.q)
 
+    @property
+    def has_tails(self) -> bool:
+        return self.nu != math.inf
+
     def check_width(self) -> None:
         if (p := self.shape.p) > (MAX_COMPACT_COLUMNS if self.is_compact else MAX_COLUMNS):
             text = (

@@ -19,6 +19,9 @@ _SEEING_ROWS = 5000  # that k-means sees: some 60 for each cell
 _EVEN_SHARE = 0.3  # of a row's chance, so that each rough cell is also seen equally often
 _MOST_CHANCE = 1e6  # times the usual; it keeps the sums of wild values finite
 _TAMED_TAIL, _WILD_ROWS = 0.001, 2  # a column's range leaves out so many at each end
+# A range of so many times that of the inner rows is made by codes such as -9999, and not believed.
+_INNER_TAIL, _INNER_RANGES = 0.025, 30
+_FEW_ROWS = 5
 _FINEST = 1e-4  # of that range; it also gives flat rows a likelihood
 
 
@@ -82,7 +85,8 @@ def _centres(rows: Rows, count: int, seed: int) -> _Centres:
     keys, seen = np.empty(0), np.empty((0, rows.facts.p))
     for more_keys, more in rows.scan(partial(_likeliest, rough, even, usual, size, seed)):
         keys, seen = _first(size, np.concatenate([keys, more_keys]), np.concatenate([seen, more]))
-    return rough.found_in(seen, count, rng)
+    # A wild row of the draw has a rough centre of its own, and so no great chance.
+    return rough.found_in(np.concatenate([seen, draw[sizes[cells] <= _FEW_ROWS]]), count, rng)
 
 
 def _likeliest(
@@ -128,18 +132,21 @@ def grain(rows: Array) -> Array:
     steps = np.array(
         [np.median(each[each > 0]) if (each > 0).any() else 2 for each in np.diff(columns)]
     )
-    return np.asarray(np.maximum(steps / 2, _FINEST * _middles_and_ranges(columns)[1]) ** 2)
+    return np.asarray(np.maximum(steps / 2, _FINEST * _middles_and_ranges(columns, 0.25)[1]) ** 2)
 
 
-def _middles_and_ranges(columns: Array) -> tuple[Array, Array]:
+def _middles_and_ranges(columns: Array, tail: float = _INNER_TAIL) -> tuple[Array, Array]:
     """Of sorted columns, whose holes come last.
 
     A range, unlike a standard deviation, gives more weight to a column with groups than to noise.
     """
     last = np.maximum(np.count_nonzero(~np.isnan(columns), axis=1) - 1, 0)
     edge = np.minimum(np.ceil(_TAMED_TAIL * last).astype(np.int64) + _WILD_ROWS, last // 4)
-    least, low, middle, high, most = (
+    inner = np.maximum((tail * last).astype(np.int64), edge)
+    least, low, first, middle, third, high, most = (
         np.nan_to_num(columns[np.arange(len(last)), place])
-        for place in (0, edge, last // 2, last - edge, last)
+        for place in (0, edge, inner, last // 2, last - inner, last - edge, last)
     )
-    return middle, np.where(high > low, high - low, most - least)
+    ranges = np.where(high > low, high - low, most - least)
+    is_stretched = (third > first) & (ranges > _INNER_RANGES * (third - first))
+    return middle, np.where(is_stretched, 1.5 * (third - first), ranges)

@@ -9,6 +9,7 @@ from em_shared.errors import InputError
 from em_shared.messages import Message
 
 _ALTERNATIVES = 3
+_LEAST_GAP = 0.25  # in the log of the height
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,9 @@ class Tree:
         return len(self.linkage) + 1
 
     def recut(self, count: int) -> "Tree":
-        if not 1 <= count <= self.g:
+        if count < 1:
+            raise InputError(Message("{clusters} is {}. Give a number from 1.", count))
+        if count > self.g:
             text = (
                 "{clusters} is {}, but the model's components make from 1 to {} clusters. For "
                 "more, cluster the data again with that {clusters}."
@@ -55,6 +58,6 @@ class Tree:
         """
         heights = np.log(self.linkage[::-1, 2])
         gaps = {k: heights[k - 2] - heights[k - 1] for k in range(2, self.g)}
-        counts = [k for k in gaps if k < 2 * self.suggested and gaps[k] > 0]
+        counts = [k for k in gaps if k < 2 * self.suggested and gaps[k] > _LEAST_GAP]
         best = [self.suggested, *sorted(counts, key=lambda k: -gaps[k])]
         return sorted([k for k in dict.fromkeys(best) if k != self.count][:_ALTERNATIVES])

@@ -153,7 +153,7 @@ def _transforms(
 ) -> list[tuple[Transform, list[int]]]:
     """Each transform, with the positions of the columns that it is for."""
     steps = reader.preprocessing
-    own: dict[str, Transform | None] = {column: steps.transform for column in columns}
+    own: dict[str, Transform | None] = dict.fromkeys(columns, steps.transform)
     for name, exception in steps.transforms.items():
         # A model may name a column that it does not fit, and that later files lack.
         with suppress(*[InputError] * reader.for_model):

@@ -2,7 +2,6 @@
 
 import math
 
-from em_coordinator.fitting.outliers import FAR
 from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.model import Model
 from em_shared.families import Skew
@@ -61,7 +60,7 @@ def _of_clusters(model: Model, tree: Tree) -> list[str]:
         sentences = ["There is one cluster: the density has no clear valley."]
     else:
         sentences = [f"There are {count}: the tree of the components is cut below its {first}."]
-    if others := [*map(str, tree.alternatives)]:
+    if others := [str(k) for k in tree.alternatives if k != tree.suggested]:
         sentences.append(f"The data also supports a cut into {_listed(others, 'or')}.")
     sentences += tree.reasons
     kind = counted(mixture.g, f"{model.family.name} component")
@@ -80,4 +79,4 @@ def _listed(words: list[str], last: str) -> str:
 
 def far_rows(count: int) -> str:
     rows = counted(count, "row") + (" lies" if count == 1 else " lie")
-    return f"{rows} far from every cluster, with an outlier score above {FAR:g}."
+    return f"{rows} far from every cluster."

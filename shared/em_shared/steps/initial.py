@@ -78,6 +78,7 @@ def _moments(work: Vector, rows: Matrix, weights: Vector, clusters: Indices, out
     (n, p), g = rows.shape, len(out.nu)
     centred, work = take(work, (n, p))
     overall, work = take(work, (p,))
+    borrowed, work = take(work, (p,))
     clear(out.weights)
     clear(out.mu)
     clear(out.sigma)
@@ -101,19 +102,24 @@ def _moments(work: Vector, rows: Matrix, weights: Vector, clusters: Indices, out
         add_outer(out.sigma[k], 1.0, centred[:count].T, centred[:count].T)
     whole = total_of(out.weights)
     for j in range(p):
-        mean = 0.0
+        mean = within = 0.0
         for k in range(g):
             mean += out.weights[k] / whole * out.mu[k, j]
+            within += out.weights[k] / whole * diagonal(out.sigma[k])[j]
         for k in range(g):
             gap = out.mu[k, j] - mean
             overall[j] += out.weights[k] / whole * (diagonal(out.sigma[k])[j] + gap * gap)
+        # A wild value makes the overall variance huge, and a prior would pass that on to all.
+        borrowed[j] = 0.01 * (overall[j] if overall[j] > 0.0 else 1.0)
+        if 1e-20 * overall[j] < within < borrowed[j]:
+            borrowed[j] = within
     for k in range(g):
-        _regularise(work, out.sigma[k], overall)
+        _regularise(work, out.sigma[k], overall, borrowed)
     return True
 
 
 @kernel
-def _regularise(work: Vector, covariance: Matrix, overall: Vector) -> None:
+def _regularise(work: Vector, covariance: Matrix, overall: Vector, borrowed: Vector) -> None:
     """A cluster of too few or of tied rows borrows a little spread from all the rows."""
     factors, work = take(work, (2, len(covariance), covariance.shape[1]))
     is_sound = factor(work, covariance, factors[0], factors[1])
@@ -123,7 +129,7 @@ def _regularise(work: Vector, covariance: Matrix, overall: Vector) -> None:
             variances[j] > 1e-20 * overall[j] and pivots[j] * pivots[j] > 1e-9 * variances[j]
         )
     for j in range(0 if is_sound else len(overall)):
-        variances[j] += 0.01 * (overall[j] if overall[j] > 0.0 else 1.0)
+        variances[j] += borrowed[j]
 
 
 @Entry

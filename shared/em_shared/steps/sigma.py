@@ -42,6 +42,8 @@ from em_shared.kernels.values import (
 
 _ALTERNATIONS = 30  # between the volumes and a common shape
 _SETTLED = 1e-9  # as a share of a volume
+# A variance of next to 0 hides the smaller shortfalls in its rounding, until it has been lifted.
+_FLOOR_TURNS = 3
 _ROTATION_SWEEPS = 3
 _SMALL_ANGLE = 1e-5
 _FLOOR_ROUNDS = 200  # each leaves the share of its error that the floor holds of the columns
@@ -354,8 +356,15 @@ def lift(work: Vector, mixture: Factored, rules: Rules) -> int:
     sigma, g = mixture.sigma, len(mixture.nu)
     extra, work = take(work, sigma.shape)
     ratios, work = take(work, (g,))
-    for bound in range(0 if len(rules.floor) else 1, 2 if mixture.delta.size else 1):
-        if not _shortfalls(work, mixture, rules, bound == 0, extra, ratios) > 1.0:
+    last = _FLOOR_TURNS + (1 if mixture.delta.size else 0)
+    is_above = not len(rules.floor)
+    for turn in range(last):
+        bound = 0 if turn < _FLOOR_TURNS else 1
+        if is_above and bound == 0:
+            continue
+        slack = 1e-6 if turn and bound == 0 else 0.0
+        if not _shortfalls(work, mixture, rules, bound == 0, extra, ratios) > 1.0 + slack:
+            is_above = True
             continue
         # A shared shape must make room for the skewness of each component.
         pools = bound == 1 and rules.shape == EQUAL and rules.orientation != VARIABLE

@@ -117,7 +117,8 @@ def test_anything_else_is_refused_and_never_run(study, where):
 
 def test_a_model_repeats_every_step_without_the_files_beside_it(study):
     (panel := study.parent / "panel.csv").write_text(
-        "Channel;Marker;Fitted;Transform\nFSC-A;;yes;\nFITC-A;CD3;TRUE;\nPE-A;CD19;1;log\nTime;;no;log\n"
+        "Panel of May\nChannel;Marker;Fitted;Transform\n"
+        "FSC-A;;yes;\nFITC-A;CD3;TRUE;\nPE-A;CD19;1;log\nTime;;no;log\n"
     )
     options = {"spillover": "matrix.csv", "where": "CD3 > 801", "transform": "arcsinh:5"}
     table = read_table(study, panel=panel, linear="FSC-A", **options)

@@ -3,6 +3,7 @@
 import csv
 import io
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +79,10 @@ def read_spillover(path: str | Path) -> Spillover:
 
 
 def read_panel(path: str | Path) -> list[PanelLine]:
-    heads, *lines = _lines(path) or [[]]
+    titled = dropwhile(
+        lambda line: set(_HEADS["channel"]).isdisjoint(map(folded, line)), _lines(path)
+    )
+    heads, *lines = [*titled] or [[]]
     at = {
         role: next((j for name in names for j, h in enumerate(heads) if folded(h) == name), None)
         for role, names in _HEADS.items()
