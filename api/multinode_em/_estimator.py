@@ -209,6 +209,23 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
             for record, model in zip(records, models, strict=True)
         ]
 
+    def intervals(
+        self,
+        X: Any,
+        level: float = 0.95,
+        bootstrap: int | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+    ) -> list[dict[str, Any]]:
+        """Each parameter's standard error and interval. The rows are those of the fit.
+
+        They come from the observed information, or from so many `bootstrap` replicates.
+        """
+        from multinode_em._uncertainty import intervals_of
+
+        return intervals_of(self, X, level, bootstrap, sample_weight, labels)
+
     def summary(self) -> str:
         """What was found, the main parameters, the candidates and any warnings, for printing."""
         return summary_of(self._model)

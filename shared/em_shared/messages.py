@@ -48,6 +48,8 @@ class Setting(Enum):
     POINTS = "--points", "n_points"
     BLOCKS = "--blocks", "n_blocks"
     SPLIT = ("--split",)
+    LEVEL = ("--level",)
+    BOOTSTRAP = ("--bootstrap",)
 
     COLUMNS = ("--columns",)
     EXCLUDE = ("--exclude",)
@@ -69,6 +71,12 @@ class Setting(Enum):
     WHERE = ("--where",)
     LINEAR = ("--linear",)
     PANEL = ("--panel",)
+    SAMPLES = ("--samples",)
+    SAMPLE_COLUMN = ("--sample-column",)
+    ALIGN = ("--align",)
+    WRITE_FCS = ("--write-fcs",)
+    LAYER = ("--layer",)
+    EMBEDDING = ("--embedding",)
     DROP_MARGINS = ("--drop-margins",)
     OUT = "--out", "path"
 

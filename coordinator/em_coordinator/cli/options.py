@@ -42,6 +42,10 @@ class DataOptions:
         Missing, option("Data", "Rows with holes. Default: use the cells that are there.")
     ] = Missing.USE
     sheet: Annotated[str | None, option("File", "The sheet of a workbook.", "NAME")] = None
+    layer: Annotated[str | None, option("File", "Of an .h5ad file. Default: its X.", "NAME")] = None
+    embedding: Annotated[
+        str | None, option("File", "Of an .h5ad file: a key of obsm, such as X_pca.", "KEY")
+    ] = None
     data_set: Annotated[
         int | None, option("File", "Of an FCS file with several. Default: the first.", "N")
     ] = None

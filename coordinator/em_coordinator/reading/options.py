@@ -48,6 +48,8 @@ class ReadOptions:
     where: tuple[str, ...] = ()
     linear: tuple[str, ...] = ()
     panel: str | Path | None = None
+    layer: str | None = None  # of AnnData, in place of X
+    embedding: str | None = None  # of AnnData: a key of obsm
     # These four overrule what is otherwise worked out from the file.
     decimal: str | None = None  # "." or ","
     separator: str | None = None  # one character, "tab" or "space"
@@ -58,6 +60,8 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(Message("{decimal} is {!r}. Give '.' or ','.", self.decimal))
+        if self.layer is not None and self.embedding is not None:
+            raise InputError(Message("{layer} and {embedding} each name the values. Keep one."))
         if self.data_set is not None and not (
             isinstance(self.data_set, Integral) and self.data_set >= 1
         ):
@@ -142,6 +146,8 @@ class Preprocessing:
     where: tuple[str, ...] = ()
     transforms: dict[str, Transform | None] = field(default_factory=dict)  # exceptions, by column
     markers: dict[str, str] = field(default_factory=dict)  # the panel's, by channel
+    layer: str | None = None
+    embedding: str | None = None
     fitted: tuple[str, ...] = ()  # the panel's channels; a model has them as its columns
 
     @classmethod
@@ -166,6 +172,8 @@ class Preprocessing:
             options.where,
             transforms | dict.fromkeys(options.linear),
             {line.channel: line.marker for line in panel if line.marker},
+            options.layer,
+            options.embedding,
             tuple(line.channel for line in panel if line.is_fitted),
         )
 
@@ -182,6 +190,8 @@ class Preprocessing:
             "where": list(self.where),
             "transforms": {name: each and each.to_json() for name, each in self.transforms.items()},
             "markers": self.markers,
+            "layer": self.layer,
+            "embedding": self.embedding,
         }
         used = {key: value for key, value in steps.items() if value or key in FIRST_STEPS}
         return used if any(used.values()) else None
@@ -205,6 +215,7 @@ class Preprocessing:
                 tuple(map(str, stored.get("where", ()))),
                 {k: Transform.from_json(v) for k, v in stored.get("transforms", {}).items()},
                 {channel: str(marker) for channel, marker in stored.get("markers", {}).items()},
+                *(str(stored[key]) if key in stored else None for key in ("layer", "embedding")),
             )
             # Whatever was misspelt, or of another type, does not come back.
             again = steps.to_json() or dict(zip(FIRST_STEPS, (False, False, None), strict=True))
