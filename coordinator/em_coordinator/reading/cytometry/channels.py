@@ -42,7 +42,7 @@ class Channel:
 
     def stored(self, events: NDArray[np.uint8]) -> Array:
         """(m,) values as the file has them, from (m, bytes of an event)."""
-        words = self._words(events)
+        words = self.words(events)
         if 0 < self.bits < 8 * words.itemsize:
             words = words & ((1 << self.bits) - 1)
         with np.errstate(invalid="ignore"):  # a signalling NaN is a missing value like any other
@@ -56,7 +56,7 @@ class Channel:
     def impossible(self, events: NDArray[np.uint8]) -> Flags:
         """(m,) values that no instrument gives, as bytes that are read out of step do."""
         if self.bits:
-            return np.asarray(self._words(events) > (self.top or math.inf))
+            return np.asarray(self.words(events) > (self.top or math.inf))
         size = np.abs(self.stored(events))
         return np.asarray((size != 0) & ~((size > 1e-12) & (size < 1e12)))
 
@@ -81,7 +81,8 @@ class Channel:
         high = stored >= upper_limit
         return high | (stored == 0) if self.bits else high
 
-    def _words(self, events: NDArray[np.uint8]) -> NDArray[Any]:
+    def words(self, events: NDArray[np.uint8]) -> NDArray[Any]:
+        """(m,) values in their own type, with any flags."""
         cells = events[:, self.offset : self.offset + self.size]
         if self.size in _WORD_BYTES:
             order, kind = ">" if self.big_endian else "<", "u" if self.bits else "f"

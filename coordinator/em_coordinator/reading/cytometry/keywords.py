@@ -30,6 +30,7 @@ class Keywords:
     header_data: Extent | None
     text_end: int  # the byte after the last whole value, whatever HEADER says
     notes: tuple[str, ...]
+    spellings: dict[str, str]  # as the file has each keyword, for programs that mind the case
 
     def text(self, keyword: str) -> str:
         return self.values.get(keyword, "").strip()
@@ -70,19 +71,33 @@ def read_keywords(source: Source, origin: int) -> Keywords:
     data = _bytes_of(source, text)
     if not data or len(data) <= text[1] - text[0]:
         raise damaged(source.label, "TEXT is cut short")
-    values, length = _pairs(data[1:], data[:1])
-    notes = []
+    spelt, length = _pairs(data[1:], data[:1])
+    values, notes = _in_capitals(spelt), []
     more = _extent(origin, values.get("$BEGINSTEXT", ""), values.get("$ENDSTEXT", ""))
     if more is not None and more[0] < more[1] and more[0] != text[0]:
         supplement, is_sound = _supplement(source, more, data[:1])
-        values = supplement | values
+        values, spelt = _in_capitals(supplement) | values, supplement | spelt
         if not is_sound:
             notes.append(
                 f"The supplemental TEXT of {source.label} is malformed. Only its whole keywords "
                 "are read."
             )
-    header_data, text_end = _extent(origin, *fields[2:]), text[0] + 1 + length
-    return Keywords(source.label, values, origin, text, header_data, text_end, tuple(notes))
+    places = origin, text, _extent(origin, *fields[2:4]), text[0] + 1 + length
+    return Keywords(source.label, values, *places, tuple(notes), {k.upper(): k for k in spelt})
+
+
+def read_analysis(source: Source, keywords: Keywords) -> dict[str, str]:
+    """The whole keywords of the ANALYSIS segment, as it spells them."""
+    in_header = _extent(keywords.origin, *_header_fields(source, keywords.origin)[4:])
+    if (extent := keywords.extent("ANALYSIS") or in_header) is None:
+        return {}
+    values, is_sound = _supplement(source, extent, source.read_at(keywords.header_text[0], 1))
+    # A stale offset points into other bytes, in which anything may look like a pair.
+    return {k: v for k, v in values.items() if is_sound or _SOUND_KEYWORD.fullmatch(k.encode())}
+
+
+def _in_capitals(values: dict[str, str]) -> dict[str, str]:
+    return {key.upper(): value for key, value in values.items()}
 
 
 def _supplement(source: Source, extent: Extent, delimiter: bytes) -> tuple[dict[str, str], bool]:
@@ -104,7 +119,7 @@ def _pairs(data: bytes, delimiter: bytes) -> tuple[dict[str, str], int]:
     pattern = rb"([^%b]++)(?:%b((?:[^%b]++|%b%b)*+)(%b)?)?" % ((re.escape(delimiter),) * 6)
     pairs = [pair for pair in re.finditer(pattern, data) if pair[2] is not None]
     values = {
-        lenient_text(key).strip().upper(): lenient_text(value.replace(delimiter * 2, delimiter))
+        lenient_text(key).strip(): lenient_text(value.replace(delimiter * 2, delimiter))
         for key, value, _ in map(re.Match.groups, pairs)
     }
     ends = (pair.end() for pair in reversed(pairs) if pair[3] and _SOUND_KEYWORD.fullmatch(pair[1]))
@@ -112,9 +127,9 @@ def _pairs(data: bytes, delimiter: bytes) -> tuple[dict[str, str], int]:
 
 
 def _header_fields(source: Source, origin: int) -> list[str]:
-    """The first and last byte of TEXT, and of DATA."""
+    """The first and last byte of TEXT, of DATA and of ANALYSIS."""
     header = source.read_at(origin, HEADER_BYTES).decode("latin-1")
-    return [header[start : start + 8] for start in range(10, 42, 8)]
+    return [header[start : start + 8] for start in range(10, HEADER_BYTES, 8)]
 
 
 def _bytes_of(source: Source, extent: Extent) -> bytes:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from functools import lru_cache
 
+CLUSTER_CHANNEL = "cluster"  # which is added to the files that are written
 _LONGEST_NAME = 200  # characters that are looked at, which bounds the time of a match
 _ELEMENT = (
     "(?:Y|I|Xe|Cs|Ba|La|Ce|Pr|Nd|Sm|Eu|Gd|Tb|Dy|Ho|Er|Tm|Yb|Lu|Ir|Pt|Bi|Pd|Cd|In|Rh|Sn|Te|Os|Pb)"
@@ -35,6 +36,7 @@ _BOOKKEEPING = {
         rf"(?: ?{_HALF})?|events?|index|counter|hdr [cs]e"
     ),
     "the instrument's own record": re.compile(r"hdr v|event info|.* bits(?: \d+)*|drop phase"),
+    "the cluster that an earlier fit gave each event": re.compile(rf"{CLUSTER_CHANNEL}(?: \d+)*"),
 }
 _BY_TYPE = {"time": "the time of each event", "index": "a count of the events"}  # FCS 3.2's $PnTYPE
 _ACQUISITION = re.compile(

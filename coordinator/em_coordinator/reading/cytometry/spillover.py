@@ -24,6 +24,8 @@ class Compensation:
     unmixing: Array  # (k, k), by which their scaled events are multiplied
     has_decimal_commas: bool
     is_done: bool  # the file has compensated channels beside these
+    covered: list[int]  # m positions: all the channels that the matrix names
+    spill: Array  # (m, m)
 
 
 @dataclass(frozen=True)
@@ -35,8 +37,13 @@ class Obstacle:
     is_damage: bool = True
 
 
+def read_matrices(keywords: Keywords, names: Sequence[str]) -> dict[str, Compensation | Obstacle]:
+    """By keyword, the most trusted first."""
+    return {key: _parsed(key, keywords.text(key), names) for key in _KEYWORDS if keywords.text(key)}
+
+
 def read_compensation(keywords: Keywords, names: Sequence[str]) -> Compensation | Obstacle:
-    found = [_parsed(key, keywords.text(key), names) for key in _KEYWORDS if keywords.text(key)]
+    found = list(read_matrices(keywords, names).values())
     if usable := [each for each in found if isinstance(each, Compensation)]:
         return usable[0]
     if done := [name for name in names if before_compensation(name)]:
@@ -80,16 +87,21 @@ def _parsed(keyword: str, text: str, names: Sequence[str]) -> Compensation | Obs
     positions |= {spelt(name): j for spelt in (folded, str) for j, name in enumerate(names)}
     mixing = spill != np.eye(k)
     mixed = np.flatnonzero(mixing.any(axis=0) | mixing.any(axis=1))
+    places = [positions.get(label, positions.get(folded(label))) for label in labels]
     channels: list[int] = []
-    for label in (labels[i] for i in mixed):
-        j = positions.get(label, positions.get(folded(label)))
+    for label, j in ((labels[i], places[i]) for i in mixed):
         if j is None or j in channels:
             fault = ", which is no channel" if j is None else " twice"
             return Obstacle(f"its spillover matrix names {quoted(label)}{fault}")
         channels.append(j)
     unmixing = np.linalg.inv(spill[np.ix_(mixed, mixed)]).astype(np.float64)
     is_done = any(before_compensation(name) in labels for name in names)
-    return Compensation(channels, unmixing, joined is not None, is_done)
+    # A line that mixes nothing may name no channel, or one that has its line already.
+    line_of = {places[i]: i for i in [*range(k), *mixed]}
+    covered = [j for j in line_of if j is not None]
+    lines = [line_of[j] for j in covered]
+    whole = spill[np.ix_(lines, lines)]
+    return Compensation(channels, unmixing, joined is not None, is_done, covered, whole)
 
 
 def _with_decimal_points(fields: Sequence[str], k: int) -> list[str] | None:

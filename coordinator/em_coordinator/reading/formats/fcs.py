@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from em_coordinator.reading.cytometry.channels import read_channels
-from em_coordinator.reading.cytometry.events import find_events
-from em_coordinator.reading.cytometry.keywords import Keywords, data_set_origins, read_keywords
+from em_coordinator.reading.cytometry.data_set import open_data_set
+from em_coordinator.reading.cytometry.keywords import Keywords, read_keywords
 from em_coordinator.reading.cytometry.spillover import Compensation, Obstacle, read_compensation
-from em_coordinator.reading.files import Source, damaged
-from em_coordinator.reading.names import distinct_names
+from em_coordinator.reading.files import Source
 from em_coordinator.reading.options import ReadOptions
 from em_coordinator.reading.table import (
     CellBatch,
@@ -26,7 +25,7 @@ from em_coordinator.reading.table import (
     row_runs,
 )
 from em_shared.errors import InputError
-from em_shared.messages import Message, counted, listed, quoted
+from em_shared.messages import Message, listed, quoted
 
 # A file's first events show where its detectors saturate, whichever share of it is being read.
 _EVENTS_FOR_LIMITS = 1 << 14
@@ -34,18 +33,10 @@ _MOST_SETS_SEARCHED = 4  # for a matrix; files with more hold a sample in each
 
 
 def open_fcs(source: Source, options: ReadOptions) -> FileTable:
-    origins, number = data_set_origins(source), options.data_set or 1
-    if number > len(origins):
-        text = (
-            "{} holds {}, so it has no data set {}. Choose another with {data_set}, which counts "
-            "from 1."
-        )
-        raise InputError(Message(text, source.label, counted(len(origins), "data set"), number))
-    keywords = read_keywords(source, origins[number - 1])
-    channels, notes = read_channels(keywords)
-    events = find_events(source, keywords, channels, [*origins, None][number])
-    n, event_bytes = events.count, sum(channel.size for channel in channels)
-    names = distinct_names([channel.name for channel in channels])
+    number = options.data_set or 1
+    found = open_data_set(source, number)
+    origins, keywords, channels, names = found.origins, found.keywords, found.channels, found.names
+    n, notes, read = found.events.count, list(found.notes), found.read
     columns = [
         Column(name, c.marker, c.bookkeeping) for name, c in zip(names, channels, strict=True)
     ]
@@ -54,14 +45,7 @@ def open_fcs(source: Source, options: ReadOptions) -> FileTable:
         notes.append(f"The logarithmic channels {listed(logarithmic)} are made linear.")
     compensation = _compensation(source, origins, keywords, names, options, notes)
     mixed = compensation.channels if compensation else []
-    notes += [*keywords.notes, *events.notes, *_on_data_sets(keywords, number, len(origins))]
-
-    def read(rows: range) -> NDArray[np.uint8]:
-        data = source.read_at(events.start + rows.start * event_bytes, len(rows) * event_bytes)
-        if len(data) < len(rows) * event_bytes:
-            present = rows.start + len(data) // event_bytes
-            raise damaged(source.label, f"it holds {present:,} of its {n:,} events")
-        return np.frombuffer(data, np.uint8).reshape(-1, event_bytes)
+    notes += [*keywords.notes, *found.events.notes, *_on_data_sets(keywords, number, len(origins))]
 
     def batch(
         data: NDArray[np.uint8], rows: range, wanted: Wanted, limits: dict[int, float]
