@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from em_coordinator.data.dataset import LARGEST_VALUE
 from em_coordinator.engine.predict import log_densities
-from em_shared import distribution
+from em_shared import distribution, quantiles
 from em_shared.arrays import Array, numbers, positive_definite, shaped
 from em_shared.distribution import draw
 from em_shared.errors import InputError
@@ -94,6 +94,22 @@ class cfust:
 
     def pdf(self, x: ArrayLike) -> Any:
         return np.exp(self.logpdf(x))
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """P(Y ≤ x) at each element. Like `sf`, `ppf` and `isf`, it needs p = 1: see `marginal`."""
+        return quantiles.cdf(self._law, x)
+
+    def sf(self, x: ArrayLike) -> Any:
+        """P(Y > x), accurate also where 1 - cdf rounds to 0."""
+        return quantiles.sf(self._law, x)
+
+    def ppf(self, q: ArrayLike) -> Any:
+        """The value that has the probability q below it."""
+        return quantiles.ppf(self._law, q)
+
+    def isf(self, q: ArrayLike) -> Any:
+        """The value that has the probability q above it."""
+        return quantiles.isf(self._law, q)
 
     def rvs(self, size: int | Sequence[int] = 1, random_state: Seed = None) -> Any:
         """Random points of shape (*size, p). As in SciPy, axes of length 1 are dropped."""

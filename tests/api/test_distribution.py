@@ -90,3 +90,16 @@ def test_it_is_frozen():
 def test_refusals(call, words):
     with pytest.raises(InputError, match=words):
         call()
+
+
+def test_tails_and_quantiles_need_one_dimension():
+    ours, theirs = cfust(1, 4, -3), stats.skewnorm(-3 / 2, 1, np.sqrt(4 + 9))
+    values = np.array([[0.1, 0.5], [0.8, 0.95]])
+    for name in "cdf", "sf", "ppf", "isf":
+        assert_allclose(getattr(ours, name)(values), getattr(theirs, name)(values), rtol=1e-10)
+        with pytest.raises(InputError, match=r"has 2 dimensions.*marginal"):
+            getattr(cfust(MU, SIGMA), name)(0.5)
+    first = cfust(MU, SIGMA, DELTA[:, :2], 9.5).marginal(0)
+    x = np.linspace(-1, 3, 201)
+    # The density's own integral is the less exact.
+    assert_allclose(first.cdf(3) - first.cdf(-1), integrate.simpson(first.pdf(x), x=x), rtol=1e-6)
