@@ -4,7 +4,7 @@ Its first bytes choose the format. Names mislead: old FCS files end in .B08 or .
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,14 +12,16 @@ import pyarrow as pa
 
 from em_coordinator.data.dataset import Markers
 from em_coordinator.reading.cytometry.columns import with_channels
+from em_coordinator.reading.extras import importing, reveal_pandas
 from em_coordinator.reading.files import FCS_MAGIC, File, Source
-from em_coordinator.reading.formats.foreign import refuse_foreign
+from em_coordinator.reading.formats.foreign import Format
+from em_coordinator.reading.formats.recognition import H5AD, RDS, recognised
 from em_coordinator.reading.gating import gated
 from em_coordinator.reading.names import folded
 from em_coordinator.reading.options import Preprocessing, ReadOptions
 from em_coordinator.reading.table import CellBatch, Column, FileTable, PendingBatch, Wanted
 from em_shared.errors import InputError
-from em_shared.messages import Message, listed
+from em_shared.messages import Message, Setting, listed
 
 _NPY = b"\x93NUMPY"
 _PARQUET = rb"PAR1[\x00-\x08\x0e-\x1f]"  # a CSV file may begin with a column PAR1
@@ -39,6 +41,8 @@ class Reader:
         preprocessing = replace(
             preprocessing, data_set=int(options.data_set or preprocessing.data_set)
         )
+        if options.layer is not None or options.embedding is not None:
+            preprocessing = replace(preprocessing, layer=options.layer, embedding=options.embedding)
         options = replace(
             options,
             columns=options.columns or preprocessing.fitted,
@@ -50,7 +54,16 @@ class Reader:
         return Reader(options, preprocessing, stored is not None, markers)
 
     def table(self, file: File, source: Source) -> FileTable:
-        table = open_table(source, replace(self.options, data_set=self.preprocessing.data_set))
+        steps = self.preprocessing
+        part = replace(
+            self.options, data_set=steps.data_set, layer=steps.layer, embedding=steps.embedding
+        )
+        table = open_table(source, part)
+        # Only the user's own choice is refused: a model of AnnData may predict any table.
+        for setting in Setting.LAYER, Setting.EMBEDDING:
+            if getattr(self.options, setting.python) is not None and not table.from_anndata:
+                text = "{} is not AnnData, so it has no {}s. Omit {}."
+                raise InputError(Message(text, source.label, setting.python, setting))
         if (self.options.data_set or 1) > 1 and not table.from_cytometer:
             text = "{} is not an FCS file, so it has no data sets. Omit {data_set}."
             raise InputError(Message(text, source.label))
@@ -63,7 +76,6 @@ class Reader:
                 "options."
             )
             raise InputError(Message(text, source.label))
-        steps = self.preprocessing
         if markers := {folded(channel): marker for channel, marker in steps.markers.items()}:
             columns = [
                 replace(c, marker=markers.get(folded(c.name), c.marker)) for c in table.columns
@@ -118,8 +130,8 @@ def _with_keys(table: FileTable, keys: Sequence[tuple[str, str]]) -> FileTable:
 def open_table(source: Source, options: ReadOptions) -> FileTable:
     """Each reader is imported on demand, as its library takes time to load."""
     magic = source.head(16)
-    if not re.match(b"|".join((FCS_MAGIC, _PARQUET, _NPY)), magic):
-        refuse_foreign(source)
+    is_usual = re.match(b"|".join((FCS_MAGIC, _PARQUET, _NPY)), magic)
+    kind = None if is_usual else recognised(source)
     if magic.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         from em_coordinator.reading.formats.workbook import open_workbook
 
@@ -127,6 +139,10 @@ def open_table(source: Source, options: ReadOptions) -> FileTable:
     if options.sheet is not None:
         text = "{} is not a workbook, so it has no sheets. Omit {sheet}."
         raise InputError(Message(text, source.label))
+    if kind is not None:
+        with importing("anndata" if kind is H5AD else "stats", source.label, kind.name):
+            opener = _opener(kind)
+        return opener(source, options)
     if re.match(FCS_MAGIC, magic):
         from em_coordinator.reading.formats.fcs import open_fcs
 
@@ -142,3 +158,20 @@ def open_table(source: Source, options: ReadOptions) -> FileTable:
     from em_coordinator.reading.formats.delimited import open_delimited
 
     return open_delimited(source, options)
+
+
+def _opener(kind: Format) -> Callable[[Source, ReadOptions], FileTable]:
+    """Of a format that needs an extra."""
+    if kind is H5AD:
+        reveal_pandas()
+        from em_coordinator.reading.formats.anndata import open_h5ad
+
+        return open_h5ad
+    if kind is RDS:
+        reveal_pandas()
+        from em_coordinator.reading.formats.rds import open_rds
+
+        return open_rds
+    from em_coordinator.reading.formats.readstat import open_readstat
+
+    return partial(open_readstat, kind)

@@ -64,6 +64,7 @@ class FileTable:
     from_cytometer: bool = False
     n_rows: int | None = None  # known to a table that can begin at any row, and to no other
     matrix_at: int | None = None  # the byte from which the file is the table, as C doubles
+    from_anndata: bool = False
 
 
 def row_runs(rows: range, width: int) -> Iterator[range]:

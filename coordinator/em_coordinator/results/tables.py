@@ -16,7 +16,7 @@ from pyarrow import csv as arrow_csv
 
 from em_coordinator.data.excerpt import Excerpt
 from em_coordinator.reading.files import PARQUET_SUFFIXES
-from em_coordinator.reading.formats.foreign import FOREIGN
+from em_coordinator.reading.formats.recognition import FORMATS
 from em_coordinator.reading.parallel import parallel_map
 from em_shared.errors import InputError
 
@@ -24,7 +24,7 @@ _SEPARATORS = {".csv": ",", ".tsv": "\t", ".tab": "\t"}
 TABLE_SUFFIXES = ".csv", ".tsv", *PARQUET_SUFFIXES, ".tab"
 _SUFFIXES_OF_FORMATS = {
     *TABLE_SUFFIXES,
-    *(suffix for foreign in FOREIGN for suffix in foreign.suffixes.split()),
+    *(suffix for kind in FORMATS for suffix in kind.suffixes.split()),
     *(".fcs", ".lmd", ".npy", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers", ".arff"),
     *(".gz", ".bz2", ".xz", ".zip", ".zarr", ".db", ".sql", ".yaml", ".yml", ".toml"),
     *(".png", ".jpg", ".jpeg", ".svg", ".tif", ".tiff", ".doc", ".docx", ".pptx"),

@@ -27,15 +27,12 @@ def saved(save, *arguments, **options):
 
 
 FILES = [
-    *(("Stata", saved(FRAME.to_stata, version=version)) for version in (114, 117, 118)),
-    ("SPSS", b"$FL2@(#) IBM SPSS STATISTICS"),
-    ("SAS", bytes(12) + b"\xc2\xea\x81\x60\xb3\x14\x11\xcf"),
-    ("SAS transport", b"HEADER RECORD*******LIBRARY HEADER RECORD!!!!!!!" + b"0" * 30),
+    ("password", b"\x1c" + bytes(7) + b"ENCRYPTEDSAV\x15"),
+    ("SAS catalog", bytes(12) + b"\xc2\xea\x81\x63\xb3\x14\x11\xcf"),
+    ("CPORT", b"**COMPRESSED** " * 5),
     *(("MATLAB", saved(savemat, {"x": FRAME.to_numpy()}, format=form)) for form in "45"),
     ("MATLAB", b"MATLAB 7.3 MAT-file".ljust(512) + HDF5),
     *(("RData", each.compress(b"RDX3\nX\n\0\0\0\3")) for each in (gzip, bz2, lzma)),
-    ("RDS", gzip.compress(b"X\n\0\0\0\3\0\4\3\1")),
-    ("RDS", b"A\n3\n262913\n197888\n5\nUTF-8\n14\n2\n1.5\n2.5\n"),
     ("HDF5", HDF5),
     ("HDF5", bytes(512) + HDF5),
     *(("JSON", FRAME.to_json(orient=form)) for form in ("records", "columns", "values", "split")),
@@ -59,7 +56,7 @@ def test_the_content_names_the_format(read, name, content):
 
 @pytest.mark.parametrize(
     ("file", "content", "name"),
-    [("a.h5ad", HDF5, "AnnData"), ("a.SAV", b"\1\0\0odd", "SPSS"), ("a.rds.gz", b"\1\2", "RDS")],
+    [("a.nc", HDF5, "NetCDF"), ("a.FST", b"\1\0\0odd", "fst"), ("a.rda.gz", b"\1\2", "RData")],
 )
 def test_the_suffix_names_it_where_the_content_does_not(write, file, content, name):
     with pytest.raises(InputError, match=name):
@@ -79,7 +76,7 @@ def test_a_table_is_read_under_any_name(write, file, top):
         "predict m.json absent.csv --out x.fcs",
         "predict m.json absent.csv --out x.csv --impute x.XLSX",
         "fit absent.csv -g 1 --impute x.csv.gz",
-        "sample m.json -n 5 --out x.h5ad",
+        *(f"sample m.json -n 5 --out x.{end}" for end in ("h5ad", "sav", "dta", "rds", "xpt")),
         "report m.json absent.csv --out x.pdf",
     ],
 )
