@@ -45,7 +45,7 @@ _CALENDARS = {"Date": Calendar("1970-01-01"), "POSIXct": Calendar("1970-01-01T00
 _TIMES = {"difftime", "ITime", "times", "yearmon", "yearqtr", "Duration", "Period", "Interval"}
 # Old files name no encoding. In the C locale R names ASCII, and passes other bytes through.
 _UNTOLD = "", "ANSI_X3.4-1968", "US-ASCII", "unknown"
-_KINDS = {RObjectType.VEC: "a list", RObjectType.CLO: "a function"}
+_KINDS = {RObjectType.VEC: "a list", RObjectType.CLO: "a function", RObjectType.NILVALUE: "NULL"}
 _REMEDY = "Save a data frame or a matrix, as with saveRDS(as.data.frame(x), file) in R."
 
 _Column = tuple[Variable, Callable[[], pa.Array]]  # its cells are decoded only if they are wanted

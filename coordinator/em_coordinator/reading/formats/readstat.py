@@ -79,9 +79,8 @@ _PROGRAMS = {
 
 def open_readstat(kind: Format, source: Source, options: ReadOptions) -> FileTable:
     program, path = _PROGRAMS[kind], plain_path(source)
-    # It states no number of rows, so only its length shows that some are lost.
-    if kind is XPORT and path.stat().st_size % _XPORT_RECORD_BYTES:
-        raise damaged(source.label, "it ends within a record")
+    if _is_cut_short(kind, path):
+        raise damaged(source.label, "its end is missing")
     # Lists need no pandas. A portable file brings its own table of characters.
     call = partial(program.read, path, output_format="dict", disable_datetime_conversion=True)
     call = call if kind is POR else partial(call, encoding=options.encoding)
@@ -129,6 +128,16 @@ def open_readstat(kind: Format, source: Source, options: ReadOptions) -> FileTab
     return table_of(variables, n_rows, runs, options)
 
 
+def _is_cut_short(kind: Format, path: Path) -> bool:
+    """ReadStat would not notice that a transport file has lost rows, or Stata's its labels."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        if file.read(11) != b"<stata_dta>":
+            return kind is XPORT and size % _XPORT_RECORD_BYTES > 0
+        file.seek(max(0, size - 64))
+        return b"</stata_dta>" not in file.read()
+
+
 def _of_values(labels: Labels, is_text: bool, missing: Sequence[dict[str, Any]]) -> Labels:
     """Without the labels of missing codes, which a measurement may have too.
 
@@ -148,7 +157,9 @@ def _catalog(source: Source, options: ReadOptions) -> dict[str, Labels]:
     for stem in stem_of(source.name), "formats":
         if (path := folder / f"{stem}.sas7bcat").is_file():
             with _readstat_errors(f"{path.name!r}, the catalog beside {source.label}"):
-                _, about = pyreadstat.read_sas7bcat(path, options.encoding, output_format="dict")
+                _, about = pyreadstat.read_sas7bcat(
+                    path, encoding=options.encoding, output_format="dict"
+                )
             return dict(about.value_labels)
     return {}
 
