@@ -18,6 +18,8 @@ from em_coordinator.reading.table import Wanted
 from em_shared.errors import InputError
 from tests.support.reading import read_files, read_for_model, read_in_shares, run_command
 
+pytestmark = pytest.mark.filterwarnings("ignore::pandas.errors.Pandas4Warning")
+
 RNG = np.random.default_rng(0)
 X = (RNG.gamma(2, size=(30, 20)) * (RNG.random((30, 20)) < 0.6)).astype(np.float32)
 PCA = RNG.normal(size=(30, 3))

@@ -12,8 +12,9 @@ import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from anndata.io import read_elem, sparse_dataset
+from anndata.io import read_elem
 from numpy.typing import NDArray
+from scipy import sparse
 
 from em_coordinator.reading.files import Source, damaged
 from em_coordinator.reading.formats.unpacking import plain_path
@@ -33,7 +34,7 @@ _COLUMNS_TO_ONE_FILLED = 10  # in a sparse row of counts, as a rule
 
 @dataclass(frozen=True)
 class _Parts:
-    """What a file and an object have alike. `load` makes a matrix of X, a layer or an embedding."""
+    """What a file and an object have alike."""
 
     x: Any  # None if there is none
     layers: Mapping[str, Any]
@@ -41,7 +42,33 @@ class _Parts:
     var_names: Sequence[object]
     n_obs: int
     obs: Sequence[tuple[str, Callable[[], Any]]]  # names, and the way to each column's values
-    load: Callable[[Any], Any] = lambda matrix: matrix
+
+
+class _StoredSparse:
+    """The rows of a CSR matrix in a file, or the columns of a CSC one.
+
+    anndata 0.12.6 has a class for this, but cannot slice it with SciPy 1.17.
+    """
+
+    def __init__(self, group: h5py.Group) -> None:
+        about = group.attrs
+        self.format = (about.get("encoding-type") or about["h5sparse_format"])[:3]
+        self.shape = tuple(map(int, about["shape" if "shape" in about else "h5sparse_shape"]))
+        self._data, self._indices, self._edges = (group[k] for k in ("data", "indices", "indptr"))
+        self.dtype = self._data.dtype
+
+    def __getitem__(self, index: slice | tuple[slice, list[int]]) -> Any:
+        if isinstance(index, slice):
+            return self._lines(index.start, index.stop)
+        return sparse.vstack([self._lines(j, j + 1) for j in index[1]]).T
+
+    def _lines(self, start: int, stop: int) -> Any:
+        edges = self._edges[start : stop + 1]
+        filled, length = slice(edges[0], edges[-1]), self.shape[self.format == "csr"]
+        arrays = self._data[filled].astype(_float_for(self.dtype)), self._indices[filled]
+        lines = sparse.csr_array((*arrays, edges - edges[0]), (stop - start, length))
+        lines.check_format()  # or SciPy would write out of bounds for a damaged index
+        return lines
 
 
 def anndata_table(data: anndata.AnnData, options: ReadOptions, label: str) -> FileTable:
@@ -80,12 +107,6 @@ def open_h5ad(source: Source, options: ReadOptions) -> FileTable:
 
 
 def _stored_parts(file: h5py.File) -> _Parts:
-    def load(element: Any) -> Any:
-        if isinstance(element, h5py.Dataset):
-            return element
-        is_sparse = element.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix")
-        return sparse_dataset(element) if is_sparse else read_elem(element)
-
     obs, var = file["obs"], file["var"]
     index = obs[obs.attrs["_index"]]
     columns = [*((name, obs[name]) for name in obs.attrs["column-order"]), ("obs_names", index)]
@@ -98,7 +119,6 @@ def _stored_parts(file: h5py.File) -> _Parts:
         read_elem(var[var.attrs["_index"]]),
         len(cells),
         [(name, partial(read_elem, element)) for name, element in columns],
-        load,
     )
 
 
@@ -139,14 +159,14 @@ def _chosen(parts: _Parts, options: ReadOptions, label: str) -> tuple[Any, list[
     names: Sequence[object] | None = parts.var_names
     if options.embedding is not None:
         key = key_of(options.embedding, parts.obsm, "embedding")
-        matrix, names = parts.load(parts.obsm[key]), None
+        matrix, names = _matrix(parts.obsm[key]), None
     elif options.layer is not None:
         key = key_of(options.layer, parts.layers, "layer")
-        matrix = parts.load(parts.layers[key])
+        matrix = _matrix(parts.layers[key])
     elif parts.x is None:
         raise InputError(Message("{} has no X. Save it with one{}.", label, _offers(parts)))
     else:
-        key, matrix = "X", parts.load(parts.x)
+        key, matrix = "X", _matrix(parts.x)
     if isinstance(matrix, pd.DataFrame) and all(each.kind in _NUMBERS for each in matrix.dtypes):
         matrix, names = matrix.to_numpy(float, na_value=np.nan), matrix.columns
     if getattr(getattr(matrix, "dtype", None), "kind", "O") not in _NUMBERS or (
@@ -159,6 +179,16 @@ def _chosen(parts: _Parts, options: ReadOptions, label: str) -> tuple[Any, list[
     if matrix.shape != (parts.n_obs, len(names)):
         raise damaged(label, f"{key} has the shape {matrix.shape}, unlike obs and var")
     return matrix, [*map(str, names)]
+
+
+def _matrix(found: Any) -> Any:
+    """What is in a file stays there, but for a data frame."""
+    if isinstance(found, anndata.abc.CSRDataset | anndata.abc.CSCDataset):
+        return _StoredSparse(found.group)
+    if isinstance(found, h5py.Group):
+        is_sparse = found.attrs.get("encoding-type") in ("csr_matrix", "csc_matrix")
+        return _StoredSparse(found) if is_sparse else read_elem(found)
+    return found
 
 
 def _offers(parts: _Parts) -> Message:
@@ -179,7 +209,7 @@ def _blocks(matrix: Any, columns: list[int], rows: range) -> Iterator[tuple[rang
     layout, width = getattr(matrix, "format", None), matrix.shape[1]
     if layout == "csc" and columns:
         # Its rows lie scattered, so the columns are fetched once, and stay sparse.
-        matrix = _checked(matrix[:, columns]).tocsr()
+        matrix = matrix[:, columns].tocsr()
         width, columns = len(columns), [*range(len(columns))]
     is_picked = len(columns) * _COLUMNS_TO_ONE_PICKED <= width
     if layout:
@@ -191,16 +221,15 @@ def _blocks(matrix: Any, columns: list[int], rows: range) -> Iterator[tuple[rang
         if not columns:
             block = np.empty((len(run), 0))
         elif layout:
-            block = _checked(matrix[part])[:, columns].toarray()
+            block = matrix[part][:, columns].toarray()
         else:
             block = np.asarray(matrix[part, columns] if is_picked else matrix[part][:, columns])
-        yield run, block.astype(np.float32 if block.dtype == np.float32 else float, order="F")
+        yield run, block.astype(_float_for(block.dtype), order="F")
 
 
-def _checked(sparse: Any) -> Any:
-    """SciPy trusts the stored indices, and would write out of bounds for damaged ones."""
-    sparse.check_format(full_check=True)
-    return sparse
+def _float_for(kind: np.dtype[Any]) -> type:
+    """Single precision stays, so that a cell that is kept as text has no spurious digits."""
+    return np.float32 if kind == np.float32 else float
 
 
 def _cells(values: Any) -> pa.Array:
