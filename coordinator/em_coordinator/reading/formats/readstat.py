@@ -1,10 +1,12 @@
 """The files of SPSS, Stata and SAS, through ReadStat. It turns their missing codes into holes."""
 
 import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +83,8 @@ def open_readstat(kind: Format, source: Source, options: ReadOptions) -> FileTab
     program, path = _PROGRAMS[kind], plain_path(source)
     if _is_cut_short(kind, path):
         raise damaged(source.label, "its end is missing")
+    if kind is SAV and _crashes(path, path.stat().st_mtime_ns):
+        raise damaged(source.label, "its list of variables and labels is broken")
     # Lists need no pandas. A portable file brings its own table of characters.
     call = partial(program.read, path, output_format="dict", disable_datetime_conversion=True)
     call = call if kind is POR else partial(call, encoding=options.encoding)
@@ -138,6 +142,20 @@ def _is_cut_short(kind: Format, path: Path) -> bool:
         return b"</stata_dta>" not in file.read()
 
 
+@lru_cache
+def _crashes(path: Path, changed_ns: int) -> bool:
+    """Value labels that fit no variable of a .sav file end pyreadstat's process, so another tries.
+
+    The answer is kept until the file changes, as one fit may open it many times.
+    """
+    code = (
+        "import sys, pyreadstat\n"
+        "pyreadstat.read_sav(sys.argv[1], metadataonly=True, output_format='dict')"
+    )
+    done = subprocess.run([sys.executable, "-P", "-c", code, path], capture_output=True)
+    return done.returncode not in (0, 1)  # 1 is an exception, which is reported in its own words
+
+
 def _of_values(labels: Labels, is_text: bool, missing: Sequence[dict[str, Any]]) -> Labels:
     """Without the labels of missing codes, which a measurement may have too.
 
@@ -168,7 +186,7 @@ def _catalog(source: Source, options: ReadOptions) -> dict[str, Labels]:
 def _readstat_errors(label: str) -> Iterator[None]:
     try:
         yield
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, ValueError) as error:
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, TypeError, ValueError) as error:
         if isinstance(error, UnicodeError) or re.search("encoding|character set", str(error)):
             text = (
                 "Cannot decode the text in {}. Give the right {encoding}, such as utf-8, cp1252 or "
