@@ -24,7 +24,7 @@ from em_coordinator.reading.names import find
 from em_coordinator.reading.options import ReadOptions
 from em_coordinator.reading.table import FileTable, PendingBatch, Wanted, row_runs
 from em_shared.errors import InputError
-from em_shared.messages import Message, joined, listed
+from em_shared.messages import Message, Setting, joined, listed
 
 _NUMBERS = "fiub"
 # Of a dense matrix, a few columns are picked on the disk. More are quicker read with the rest.
@@ -151,7 +151,7 @@ def _chosen(parts: _Parts, options: ReadOptions, label: str) -> tuple[Any, list[
     """The matrix that the options ask for, and the names of its columns."""
 
     def key_of(wanted: str, among: Mapping[str, Any], what: str) -> str:
-        if not (keys := [key for key in among if key is not None]):
+        if not (keys := list(among)):
             text = "{} has no {}s. Use its X{}."
             raise InputError(Message(text, label, what, _offers(parts)))
         return keys[find(wanted, keys, what, label)]
@@ -194,12 +194,9 @@ def _matrix(found: Any) -> Any:
 def _offers(parts: _Parts) -> Message:
     """The end of a remedy: the other matrices that there are."""
     offers = [
-        Message(text, listed(keys))
-        for text, among in (
-            (", or give {layer} (it has {})", parts.layers),
-            (", or give {embedding} (it has {})", parts.obsm),
-        )
-        if (keys := [key for key in among if key is not None])
+        Message(", or give {} (it has {})", setting, listed(keys))
+        for setting, among in ((Setting.LAYER, parts.layers), (Setting.EMBEDDING, parts.obsm))
+        if (keys := list(among))
     ]
     return joined("", offers)
 
