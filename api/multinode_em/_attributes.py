@@ -132,7 +132,9 @@ class FittedAttributes(Parameters):
     @property
     def n_parameters_(self) -> int:
         """Those that were estimated."""
-        return self._model.constraints.count_parameters(*self._model.mixture.shape)
+        model, study = self._model, self._model.study
+        more = 0 if study is None else study.n_parameters
+        return model.constraints.count_parameters(*model.mixture.shape) + more
 
     @property
     def log_likelihood_(self) -> float:

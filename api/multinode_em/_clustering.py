@@ -14,8 +14,9 @@ from sklearn.exceptions import NotFittedError
 
 from em_coordinator.data.dataset import are_own_names
 from em_coordinator.engine import predict
-from em_coordinator.engine.cluster import ClusterSettings, cluster
+from em_coordinator.engine.cluster import cluster
 from em_coordinator.engine.fit import FitInterrupted, Fitted
+from em_coordinator.engine.plans import ClusterSettings
 from em_coordinator.fitting.outliers import FAR
 from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.file import read_model
@@ -28,8 +29,9 @@ from multinode_em._attributes import FittedState
 from multinode_em._errors import in_python_words, warn, warn_of_ridge
 from multinode_em._estimator import FiniteMixture, save_model
 from multinode_em._inputs import given_data, is_dask
-from multinode_em._parameters import place_of, settings_of, watcher_of
-from multinode_em._table import Table
+from multinode_em._parameters import place_of, settings_of, threads_of, watcher_of
+from multinode_em._samples import Assignments
+from multinode_em._table import Table, as_table
 from multinode_em._values import FileName, Seed, optional_whole, whole
 
 _COPIED_CELLS = 10_000_000  # A larger X is kept for `recut` as it is, and must not be changed.
@@ -109,6 +111,7 @@ class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: object = None, sample_weight: ArrayLike | None = None) -> Self:
         """X is as for FiniteMixture. After an interrupt, it holds the best clusters so far."""
+        X = as_table(X)
         with in_python_words():
             like = FiniteMixture(None)
             like.set_params(**{k: v for k, v in self.get_params().items() if k != "n_clusters"})
@@ -117,12 +120,20 @@ class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
             dataset, named, _ = given_data(X, like._missing, sample_weight, None, None)
             try:
                 with place_of(like, dataset.rows) as place:
-                    fitted = cluster(dataset, self._settings(like), place, watch=watcher_of(like))
+                    fitted = cluster(
+                        dataset,
+                        self._settings(like),
+                        place,
+                        threads=threads_of(self.n_jobs),
+                        watch=watcher_of(like),
+                    )
             except FitInterrupted as stop:
                 if stop.fitted is not None:
                     self._adopt(stop.fitted, named)
                 raise KeyboardInterrupt from None
         self._adopt(fitted, named)
+        if isinstance(X, Table):
+            X._study = fitted.model.study
         is_small = not is_dask(X) and dataset.rows.facts.n * len(dataset.columns) <= _COPIED_CELLS
         self._rows = copy.deepcopy(X) if is_small and not isinstance(X, Table) else X
         if fitted.scored is None or is_dask(X) or dataset.rows.facts.n != _num_rows(X):
@@ -151,6 +162,10 @@ class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     def is_far(self, X: Any) -> Any:
         """(n,) whether each row lies far from every cluster."""
         return self.outlier_score(X) > FAR
+
+    def assign(self, X: Any, write_fcs: FileName | None = None) -> Assignments:
+        """Every row's cluster, and the tables by sample, as for FiniteMixture."""
+        return self._scorer.assign(X, write_fcs)
 
     def recut(self, n_clusters: int) -> Self:
         """A new estimator with so many clusters. Nothing is fitted again.
@@ -220,21 +235,9 @@ class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         return self.mixture_.n_iter_
 
     def _settings(self, like: FiniteMixture) -> ClusterSettings:
-        own = settings_of(like)
-        return ClusterSettings(
-            count=optional_whole("n_clusters", self.n_clusters, 1),
-            components=own.components,
-            families=own.families,
-            forms=() if self.covariance_type is None else own.forms,
-            skew_ranks=own.skew_ranks,
-            q_rises=own.q_rises,
-            criterion=own.criterion,
-            nu=own.nu,
-            prior=own.prior,
-            ridge=own.ridge,
-            max_iter=None if self.max_iter is None else own.max_iter,
-            seed=own.seed,
-        )
+        count = optional_whole("n_clusters", self.n_clusters, 1)
+        given = self.covariance_type is not None, self.max_iter is not None
+        return ClusterSettings(settings_of(like), count, *given)
 
     def _adopt(self, fitted: Fitted, named: bool) -> None:
         self._whole = fitted.model

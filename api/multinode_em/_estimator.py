@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,12 +19,14 @@ from em_coordinator.engine.predict import Question
 from em_coordinator.model.file import candidate_entries, read_model, to_json
 from em_coordinator.model.model import Model
 from em_coordinator.reading.arrays import checked_weights, vector_of
+from em_coordinator.reading.markers import position_among
 from em_coordinator.results.atomic import atomic_file
+from em_shared import quantiles
 from em_shared.arrays import Array, Integers
 from em_shared.distribution import draw
 from em_shared.errors import InputError
 from em_shared.families import Skew
-from em_shared.messages import in_python
+from em_shared.messages import in_python, listed
 from em_shared.mixture import Mixture
 from em_shared.steps.iterates import StopReason
 from multinode_em._attributes import FittedAttributes, FittedState
@@ -35,8 +39,9 @@ from multinode_em._parameters import (
     threads_of,
     watcher_of,
 )
+from multinode_em._samples import Assignments, assignments_of, by_sample, is_by_sample
 from multinode_em._summary import summary_of
-from multinode_em._table import Table, columns_for
+from multinode_em._table import Table, as_table, columns_for, read_table
 from multinode_em._values import FileName, Seed, seed_of, whole
 
 
@@ -118,14 +123,14 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         labels: ArrayLike | None = None,
         init_labels: ArrayLike | None = None,
     ) -> Self:
-        """Fit to an array, a pandas, polars or Arrow table, a `Table`, or a Dask collection.
+        """Fit to an array, a pandas, polars or Arrow table, a `Table`, an AnnData or Dask's.
 
         `y` is ignored. `sample_weight` acts as repeat counts. `labels` are known classes, with
         None, NaN or -1 where there is none. `init_labels` is a partition to start from.
         After an interrupt, the estimator holds the best model so far.
         """
         with in_python_words():
-            flatness = self._fit(X, sample_weight, labels, init_labels)
+            flatness = self._fit(as_table(X), sample_weight, labels, init_labels)
         warn_of_ridge(flatness)
         is_unfinished = not self.converged_ and self.max_iter
         texts = list(self._model.record.warnings or ())
@@ -167,11 +172,20 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
 
     def outlier_score(self, X: Any) -> Any:
         """(n,) the chance that a row drawn from the model has a higher density than this one."""
-        return self._answer(predict.outlier_scores, X)
+        return self._answer(partial(predict.outlier_scores, self._model.mixture, {}), X)
 
     def impute(self, X: Any) -> Any:
         """(n, p) the rows, with each NaN replaced by its conditional mean."""
         return self._answer(predict.imputations, X)
+
+    def assign(self, X: Any, write_fcs: FileName | None = None) -> Assignments:
+        """Every row's cluster, and the tables by sample, of a `Table` or what `read_table` takes.
+
+        `write_fcs` is a folder for copies of its FCS files, with the cluster as a new channel.
+        """
+        return assignments_of(
+            self, X if isinstance(X, Table) else read_table(X, like=self), write_fcs
+        )
 
     def score(self, X: Any, y: object = None, sample_weight: ArrayLike | None = None) -> float:
         """The mean log-density of the rows."""
@@ -197,6 +211,22 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         seed = seed_of(self.random_state if random_state is None else random_state)
         size = whole("n_samples", n_samples, 1)
         return draw(self._model.mixture, size, np.random.default_rng(seed))
+
+    def cdf(self, x: ArrayLike, column: int | str | None = None) -> Any:
+        """The mixture's P(Y ≤ x) in one column, which need be named only if it has several."""
+        return quantiles.cdf(self._law_of(column), x)
+
+    def sf(self, x: ArrayLike, column: int | str | None = None) -> Any:
+        """P(Y > x), which keeps its digits in the upper tail."""
+        return quantiles.sf(self._law_of(column), x)
+
+    def ppf(self, q: ArrayLike, column: int | str | None = None) -> Any:
+        """The inverse of `cdf`."""
+        return quantiles.ppf(self._law_of(column), q)
+
+    def isf(self, q: ArrayLike, column: int | str | None = None) -> Any:
+        """The inverse of `sf`."""
+        return quantiles.isf(self._law_of(column), q)
 
     @property
     def candidates_(self) -> list[dict[str, Any]]:
@@ -278,11 +308,19 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         def adopt(fitted: engine.Fitted) -> None:
             classes = values if fitted.model.classes == dataset.classes else None
             self._adopt(FittedState(fitted.model, named, classes, fitted.candidates))
+            if isinstance(X, Table):
+                X._study = fitted.model.study
 
         try:
             with place_of(self, dataset.rows) as place:
                 fitted = engine.fit(
-                    dataset, settings, place, start, mends_flatness=mends, watch=watcher_of(self)
+                    dataset,
+                    settings,
+                    place,
+                    start,
+                    mends_flatness=mends,
+                    threads=threads_of(self.n_jobs),
+                    watch=watcher_of(self),
                 )
         except engine.FitInterrupted as stop:
             if stop.fitted is not None:
@@ -291,8 +329,22 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         adopt(fitted)
         return fitted.flatness
 
+    def _law_of(self, column: int | str | None) -> Mixture:
+        model, p = self._model, self.n_features_in_
+        at = 0 if column is None and p == 1 else column
+        if isinstance(column, str):
+            at = position_among(column, model.columns, model.markers)
+        if not isinstance(at, Integral) or not -p <= int(at) < p:
+            raise InputError(
+                f"column is {column!r}. Give the position or the name of one of the model's "
+                f"columns: {listed(model.column_labels)}."
+            )
+        return model.mixture.marginal(np.array([at]))
+
     def _answer(self, question: Question, X: Any) -> Any:
-        mixture = self._model.mixture
+        mixture, X = self._model.mixture, as_table(X, self)
+        if is_by_sample(self._model, X):
+            return by_sample(self, question, X)
         if is_dask(X):
             return lazily(self, question, X, self._missing)
         return question(mixture, rows_for(self, X, self._missing), threads_of(self.n_jobs))

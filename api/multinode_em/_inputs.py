@@ -13,14 +13,18 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, validate_data
 
 from em_coordinator.data.dataset import Dataset, Missing, are_own_names, default_names
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.engine.predict import Answers, Question
 from em_coordinator.reading.arrays import OnePart, Parts, check_values, dataset_of
-from em_shared.arrays import Array
+from em_shared.arrays import Array, Integers
+from em_shared.block import Block
 from em_shared.errors import InputError
-from em_shared.messages import quoted
+from em_shared.messages import listed, quoted
 from em_shared.mixture import Mixture
 from multinode_em._attributes import FittedAttributes
-from multinode_em._table import Table, columns_for
+from multinode_em._table import Table, as_table, columns_for
+
+_R_MISSING = -(2**31)  # NA among R's integers, which reticulate passes on as a number
 
 
 class Given(NamedTuple):
@@ -36,13 +40,19 @@ def is_dask(X: object) -> bool:
 def given_data(X: Any, missing: Missing, weights: Any, labels: Any, init_labels: Any) -> Given:
     """What `fit` was given. A Table brings its own weights and classes, unless there are others."""
     classes = {"labels": labels, "init-labels": init_labels}
+    if isinstance(X, Table) and not isinstance(X._dataset.rows, HeldRows):
+        if missing is not Missing.USE or any(v is not None for v in (weights, labels, init_labels)):
+            raise InputError("X is on disk. Give its weights, labels and missing to read_table.")
+        return Given(X._dataset, are_own_names(X.columns), None)
     if isinstance(X, Table):
         own = {"labels": X.labels, "init-labels": X.init_labels}
         classes = {role: own[role] if each is None else each for role, each in classes.items()}
         weights = X.weights if weights is None else weights
         dataset, values = dataset_of(OnePart(X.rows), X.columns, missing, weights, classes)
         steps, markers = X._dataset.preprocessing, X._dataset.markers
-        dataset = replace(dataset, preprocessing=steps, markers=markers)
+        if (samples := X._dataset.samples) is not None and dataset.rows.facts.n < len(X):
+            samples = samples.subset(X._dataset.rows, _complete)
+        dataset = replace(dataset, preprocessing=steps, markers=markers, samples=samples)
         return Given(dataset, are_own_names(X.columns), values)
     parts: Parts
     if is_dask(X):
@@ -61,9 +71,13 @@ def given_data(X: Any, missing: Missing, weights: Any, labels: Any, init_labels:
     return Given(dataset, names is not None, values)
 
 
+def _complete(block: Block) -> Integers:
+    return np.flatnonzero(~np.isnan(block.rows).any(axis=1))
+
+
 def rows_for(estimator: FittedAttributes, X: Any, missing: Missing) -> Array:
     """X in memory, whose width and names must be the estimator's own."""
-    if not isinstance(X, Table):
+    if not isinstance(X := as_table(X, estimator), Table):
         _check_names(estimator, X, rows := _as_rows(X))
     elif (at := columns_for(estimator._model, X)) is not None:
         rows = X.rows if at == sorted(at) else np.ascontiguousarray(X.rows[:, at])
@@ -97,8 +111,12 @@ def _as_rows(X: Any, least: int = 1) -> Array:
         return np.ascontiguousarray(X)  # scikit-learn's check takes longer than scoring a row
     _refuse_dates(X)
     rules = {"dtype": np.float64, "order": "C", "ensure_all_finite": False, "input_name": "X"}
-    with _explained():
-        return np.asarray(check_array(X, ensure_min_samples=least, **rules))
+    with _explained(X):
+        rows = np.asarray(check_array(X, ensure_min_samples=least, **rules))
+    kinds = X.dtypes if hasattr(X, "iloc") else [getattr(X, "dtype", "")]
+    if (is_short := np.array([str(kind) == "int32" for kind in kinds])).any():
+        return np.where(is_short & (rows == _R_MISSING), np.nan, rows)
+    return rows
 
 
 def _refuse_dates(X: Any) -> None:
@@ -150,10 +168,16 @@ def _check_table(estimator: FittedAttributes, names: Sequence[str]) -> None:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _explained(X: Any = None) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
+        kinds = X.dtypes.items() if hasattr(X, "iloc") and hasattr(X, "columns") else ()
+        if "convert" in str(error) and (words := [str(c) for c, k in kinds if k.kind in "OUS"]):
+            raise InputError(
+                f"X has text or categories in {listed(words)}. Leave those out, or give X to "
+                "read_table, which takes only the measurements."
+            ) from error
         raise InputError(f"X cannot be used. {error}") from error
 
 

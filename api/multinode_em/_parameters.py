@@ -43,6 +43,8 @@ _STAGES = {
     "start": "Racing the starts",
     "em": "Fitting",
     "evaluate": "Evaluating the fit precisely",
+    "align": "Aligning the sample",
+    "samples": "Fitting the sample",
 }
 
 

@@ -9,6 +9,8 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from em_coordinator.data.dataset import Dataset, Missing
+from em_coordinator.data.excerpt import LocalOrigin
+from em_coordinator.engine.study import as_the_model_sees, for_samples
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.reading.arrays import OnePart, dataset_of
 from em_coordinator.report.page import write_page
@@ -21,12 +23,13 @@ from multinode_em._attributes import FittedAttributes
 from multinode_em._errors import in_python_words
 from multinode_em._inputs import is_dask, rows_for
 from multinode_em._parameters import threads_of
-from multinode_em._table import Table
+from multinode_em._samples import adapted
+from multinode_em._table import Table, as_table
 
 
 @contextmanager
 def view_of(estimator: FittedAttributes, X: Any, weights: ArrayLike | None) -> Iterator[ModelView]:
-    with _view(estimator, _dataset(estimator, X, weights, None)) as view:
+    with _view(estimator, X, weights, None) as (view, _):
         yield view
 
 
@@ -35,7 +38,7 @@ def profiles_of(
     estimator: FittedAttributes, X: Any, weights: ArrayLike | None
 ) -> Iterator[tuple[ModelView, Profiles]]:
     """The estimator's model must have a tree."""
-    with _view(estimator, dataset := _dataset(estimator, X, weights, None)) as view:
+    with _view(estimator, X, weights, None) as (view, dataset):
         profiles = count_clusters(dataset, view.model, view.executor).profiles
         assert profiles is not None
         yield view.showing(profiles.shown), profiles
@@ -51,29 +54,46 @@ def write_report(
 ) -> None:
     """`typed` is the estimator as code."""
     name, notes = "the data", tuple[str, ...]()
-    if isinstance(X, Table):
-        name, notes, truth = X._dataset.name, X.notes, X.truth if truth is None else truth
-    dataset = _dataset(estimator, X, weights, truth)
+    if isinstance(X := as_table(X, estimator), Table):
+        name, notes = X._dataset.name, X.notes
     command = f"model = {typed}.fit(X)\nmodel.report({path.name!r}, X)"
-    with in_python_words(), _view(estimator, dataset) as view:
+    with in_python_words(), _view(estimator, X, weights, truth) as (view, dataset):
         counts = count_clusters(dataset, view.model, view.executor)
         write_page(path, view, counts, name=name, command=command, notes=notes)
 
 
+@contextmanager
+def _view(
+    estimator: FittedAttributes, X: Any, weights: Any, truth: Any
+) -> Iterator[tuple[ModelView, Dataset]]:
+    X = as_table(X, estimator)
+    with ThreadExecutor(threads_of(estimator.n_jobs)) as executor:
+        if isinstance(X, Table) and weights is None and truth is None:
+            model, dataset = adapted(estimator, X, executor)
+        else:
+            dataset = _dataset(estimator, X, weights, truth)
+            model = for_samples(estimator._model, dataset, executor)
+        if not dataset.rows.facts.total_weight:
+            columns = list(model.columns)
+            raise InputError(f"X has nothing to draw. Give rows with values in {columns}.")
+        model = replace(model, record=model.record.worded(in_python))
+        rows = as_the_model_sees(model, dataset).preview
+        yield ModelView(model, rows, executor, first_cluster=0), dataset
+
+
 def _dataset(estimator: FittedAttributes, X: Any, weights: Any, truth: Any) -> Dataset:
-    columns = estimator._model.columns
     if is_dask(X):
         raise InputError("A picture needs rows in memory. Compute a sample of X, and give that.")
-    rows = OnePart(rows_for(estimator, X, estimator._missing))
-    weights = X.weights if weights is None and isinstance(X, Table) else weights
-    dataset, _ = dataset_of(rows, columns, Missing.USE, weights, {"truth": truth})
-    if not dataset.rows.facts.total_weight:
-        raise InputError(f"X has nothing to draw. Give rows with values in {list(columns)}.")
+    rows, samples = OnePart(rows_for(estimator, X, estimator._missing)), None
+    if isinstance(X, Table):
+        weights, truth = (
+            X.weights if weights is None else weights,
+            X.truth if truth is None else truth,
+        )
+        samples = X._dataset.samples
+    dataset, _ = dataset_of(rows, estimator._model.columns, Missing.USE, weights, {"truth": truth})
+    if samples is not None and isinstance(X._dataset.origin, LocalOrigin):
+        assert isinstance(dataset.origin, LocalOrigin)
+        origin = replace(X._dataset.origin, truth=dataset.origin.truth)
+        return replace(dataset, samples=samples, origin=origin)
     return dataset
-
-
-@contextmanager
-def _view(estimator: FittedAttributes, dataset: Dataset) -> Iterator[ModelView]:
-    model = replace(estimator._model, record=estimator._model.record.worded(in_python))
-    with ThreadExecutor(threads_of(estimator.n_jobs)) as executor:
-        yield ModelView(model, dataset.preview, executor, first_cluster=0)

@@ -1,34 +1,47 @@
 """The command line's reader of tables and cytometry files."""
 
+import weakref
 from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from em_coordinator.data.dataset import Dataset, Marker, Missing, preview_of
+from em_coordinator.data.dataset import Dataset, Marker, Missing
 from em_coordinator.data.excerpt import LocalOrigin
+from em_coordinator.data.rows import HeldRows, held
+from em_coordinator.fitting.study import Study
 from em_coordinator.model.model import Model
 from em_coordinator.reading.examples import example_named
+from em_coordinator.reading.files import File
+from em_coordinator.reading.limits import parse_size
 from em_coordinator.reading.markers import as_columns, locate, notes_on
 from em_coordinator.reading.options import ReadOptions
-from em_coordinator.reading.request import Request, read_dataset
+from em_coordinator.reading.request import Request, open_dataset, read_dataset
 from em_shared.arrays import Array, Integers
-from em_shared.messages import WarningNote, in_python
+from em_shared.block import Block
+from em_shared.errors import InputError
+from em_shared.messages import Setting, WarningNote, in_python
 from multinode_em._errors import in_python_words, warn
 from multinode_em._values import FileName, as_list, member
-
-if TYPE_CHECKING:
-    from multinode_em._attributes import FittedAttributes
 
 
 class Table:
     """What `read_table` gives. `FiniteMixture` takes it as X, and NumPy sees its `rows`."""
 
-    def __init__(self, dataset: Dataset) -> None:
+    def __init__(self, dataset: Dataset, request: Request) -> None:
         assert isinstance(dataset.origin, LocalOrigin)
-        self._dataset, self._block, self._origin = dataset, dataset.preview, dataset.origin
+        self._dataset, self._origin, self._request = dataset, dataset.origin, request
+        self._study: Study | None = None  # of the model that was last fitted to it
+
+    @cached_property
+    def _block(self) -> Block:
+        with in_python_words():
+            return held(self._dataset.rows, "An array of a table")
 
     @property
     def rows(self) -> Array:
@@ -46,7 +59,14 @@ class Table:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.rows.shape
+        return len(self), len(self.columns)
+
+    @property
+    def samples(self) -> NDArray[Any]:
+        """(n,) the name of each row's sample."""
+        samples = self._dataset.samples
+        assert samples is not None
+        return np.array(samples.names, object)[samples.codes.repeat(samples.used)]
 
     @property
     def truth(self) -> NDArray[Any] | None:
@@ -60,7 +80,7 @@ class Table:
     @property
     def init_labels(self) -> NDArray[Any] | None:
         partition = self._dataset.partition
-        return self._named("init-labels", partition and preview_of(partition).labels)
+        return self._named("init-labels", partition and held(partition, Setting.INIT_LABELS).labels)
 
     @property
     def weights(self) -> Array | None:
@@ -70,14 +90,15 @@ class Table:
     def kept(self) -> dict[str, NDArray[Any]]:
         """The text of each column named by `keep`, for these rows."""
         return {
-            name: texts[:].to_numpy()[self.source_rows] for name, texts in self._origin.kept.items()
+            name: texts[0 : self._origin.n_source_rows].to_numpy()[self.source_rows]
+            for name, texts in self._origin.kept.items()
         }
 
     @property
     def source_rows(self) -> Integers:
         """(n,) the place of each row in the file, from 0."""
         places = self._origin.positions
-        return np.arange(len(self)) if places is None else places[:]
+        return np.arange(len(self)) if places is None else places[0 : len(self)]
 
     @property
     def left_out(self) -> dict[str, str]:
@@ -91,10 +112,10 @@ class Table:
 
     def _named(self, role: str, codes: Any) -> NDArray[Any] | None:
         names = self._dataset.class_names.get(role)
-        return None if names is None else np.array([*names, None], object)[codes]
+        return None if names is None else np.array([*names, None], object)[codes[0 : len(self)]]
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return self._dataset.rows.facts.n
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.rows, dtype=dtype, copy=copy)
@@ -104,7 +125,7 @@ class Table:
 
 
 def read_table(
-    path: FileName | Sequence[FileName],
+    path: FileName | Sequence[FileName] | Any,
     *,
     columns: str | Sequence[str] = (),
     exclude: str | Sequence[str] = (),
@@ -121,6 +142,9 @@ def read_table(
     where: str | Sequence[str] = (),
     linear: str | Sequence[str] = (),
     panel: FileName | None = None,
+    samples: FileName | None = None,
+    sample_column: str | None = None,
+    align: bool = False,
     layer: str | None = None,
     embedding: str | None = None,
     sheet: str | None = None,
@@ -129,14 +153,16 @@ def read_table(
     encoding: str | None = None,
     header_row: int | None = None,
     data_set: int | None = None,
-    like: "FittedAttributes | None" = None,
+    memory: str | None = None,
+    like: Any = None,
 ) -> Table:
-    """Read CSV, TSV, xlsx, Parquet, .npy or FCS files as `em-coordinator fit` does.
+    """Read files or folders as `em-coordinator fit` does; or an AnnData, or a data frame.
 
     Each keyword is the option of that name. With `like`, a fitted model, the table has that
-    model's columns and has been through its transform and compensation.
+    model's columns and has been through its transform and compensation. With `memory`, such as
+    "2GB", rows beyond it stay in a temporary folder for as long as the table lasts.
     """
-    paths = [Path(each) for each in as_list(path)]
+    paths, stack = _named(path), ExitStack()
     with in_python_words():
         options = ReadOptions(
             columns=tuple(as_list(columns)),
@@ -154,6 +180,9 @@ def read_table(
             where=tuple(as_list(where)),
             linear=tuple(as_list(linear)),
             panel=None if panel is None else Path(panel),
+            samples=None if samples is None else Path(samples),
+            sample_column=sample_column,
+            align=bool(align),
             layer=layer,
             embedding=embedding,
             sheet=sheet,
@@ -167,11 +196,45 @@ def read_table(
         if like is not None:
             model = like._model
             request = request.for_model(model.columns, model.preprocessing, model.markers)
-        dataset = read_dataset(request)
+        if memory is None:
+            dataset = read_dataset(request)
+        else:
+            dataset = stack.enter_context(open_dataset(request, parse_size(str(memory))))
+    # An object's values have been copied, so it need not be kept alive.
+    names = [each if isinstance(each, Path) else replace(each, held=b"") for each in paths]
+    table = Table(dataset, replace(request, paths=names))
+    if not isinstance(dataset.rows, HeldRows):
+        weakref.finalize(dataset.rows, stack.close)
     for note in dataset.notes:
         if isinstance(note, WarningNote):
             warn(note)
-    return Table(dataset)
+    return table
+
+
+def is_anndata(X: object) -> bool:
+    return all(hasattr(type(X), name) for name in ("obs", "obsm", "layers"))
+
+
+def as_table(X: Any, like: Any = None) -> Any:
+    """X as it is, unless it is an AnnData."""
+    return read_table(X, like=like) if is_anndata(X) else X
+
+
+def _named(given: Any) -> list[Path | File]:
+    if is_anndata(given):
+        return [File.holding(given, "the AnnData")]
+    if not hasattr(given, "columns"):
+        return [Path(each) for each in as_list(given)]
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    try:  # A frame then meets the very rules that its file would.
+        parquet.write_table(pa.table(given), sink := pa.BufferOutputStream(), compression="none")
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(
+            f"The frame cannot be read: {error}. Give each column one type."
+        ) from error
+    return [File.holding(sink.getvalue().to_pybytes(), "the frame")]
 
 
 def columns_for(model: Model, table: Table) -> list[int] | None:

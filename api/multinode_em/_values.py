@@ -15,6 +15,8 @@ Member = TypeVar("Member")
 
 
 def whole(name: str, value: object, least: int) -> int:
+    if isinstance(value, float) and value.is_integer():  # as every plain number from R is
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
     return int(value)

@@ -70,3 +70,9 @@ def positive_definite(name: str, matrices: Array) -> Array:
     except DegenerateError:
         raise InputError(f"{name} is not positive definite. Correct it.") from None
     return symmetrised(matrices)
+
+
+def evenly_by_weight(weights: Array, size: int) -> Integers:
+    """Rows that stand for weighted ones: each comes about as often as it weighs."""
+    ends = np.cumsum(weights)
+    return np.asarray(np.searchsorted(ends, (np.arange(size) + 0.5) * (ends[-1] / size)))

@@ -80,6 +80,7 @@ class Setting(Enum):
     DROP_MARGINS = ("--drop-margins",)
     OUT = "--out", "path"
 
+    MEMORY = ("--memory",)
     THREADS = "--threads", "n_jobs"
     WORKERS = ("--workers",)
     COORDINATOR = ("--coordinator",)
@@ -91,7 +92,6 @@ class Setting(Enum):
 
     # No parameter stands for these, so they are flags in Python's messages too.
     DASK = "--dask", ""
-    MEMORY = "--memory", ""
     RESUME = "--resume", ""
     DEBUG = "--debug", ""
     HOST = "--host", ""

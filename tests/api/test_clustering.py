@@ -2,15 +2,25 @@
 
 import pickle
 
+import anndata
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import sparse
 from scipy.cluster import hierarchy
 from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from multinode_em import FiniteMixture, InputError, MixtureClustering, plots, read_example
+from multinode_em import (
+    FiniteMixture,
+    InputError,
+    MixtureClustering,
+    plots,
+    read_example,
+    read_table,
+)
 from tests.support.cases import random_mixture, simulate, with_holes
 
 
@@ -200,3 +210,16 @@ def test_ordinary_rows_are_not_flagged_and_a_recut_outlasts_a_change_to_them():
 def test_a_small_table_may_have_more_than_nine_clusters():
     rows, classes = make_blobs(450, 5, centers=15, center_box=(-40, 40), random_state=0)
     assert adjusted_rand_score(classes, MixtureClustering().fit_predict(rows)) == 1
+
+
+def test_an_anndata_goes_in_and_labels_come_back_for_its_obs():
+    rows = np.random.default_rng(0).normal(size=(1200, 2)) + 9 * (np.arange(1200) % 3 == 0)[:, None]
+    obs = pd.DataFrame({"depth": np.arange(1200.0)}, index=[f"c{i}" for i in range(1200)])
+    cells = anndata.AnnData(sparse.csr_matrix(rows[::-1]), obs=obs, layers={"scaled": rows})
+    third = np.arange(1200) % 3 == 0
+    np.testing.assert_array_equal(MixtureClustering().fit(cells).labels_, third[::-1])
+    found = MixtureClustering().fit(read_table(cells, layer="scaled", where="depth >= 3"))
+    cells.obs["cluster"] = found.assign(cells).categories
+    assert cells.obs.cluster[:3].isna().all()
+    assert cells.obs.cluster[3:].tolist() == [str(int(each)) for each in third[3:]]
+    np.testing.assert_array_equal(found.predict(cells), third[3:])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
 from sklearn.exceptions import NotFittedError
 
 from multinode_em import FiniteMixture, InputError, read_example, read_table
@@ -201,3 +202,23 @@ def test_a_table_carries_its_roles(tmp_path):
     assert_allclose(normal(None).fit(table).means_[:, 0], means)
     with pytest.raises(InputError, match="no example"):
         read_example("mtcars")
+
+
+def test_tails_and_quantiles_of_a_fitted_mixture_in_one_column():
+    rows = read_example("faithful")
+    model = FiniteMixture(2.0, family="normal").fit(rows)
+    laws = norm(model.means_[:, 1], np.sqrt(model.covariances_[:, 1, 1]))
+    x = np.array([-50.0, 60, 200])
+    np.testing.assert_allclose(model.cdf(x, "waiting"), laws.cdf(x[:, None]) @ model.weights_, 1e-9)
+    np.testing.assert_allclose(model.sf(x, 1), laws.sf(x[:, None]) @ model.weights_, 1e-9)
+    np.testing.assert_allclose(model.ppf(model.cdf(x[:2], -1), 1), x[:2])
+    alone = FiniteMixture(2, family="t").fit(rows.rows[:, :1])
+    assert alone.sf(alone.isf(1e-20)) == pytest.approx(1e-20, rel=1e-9, abs=0)
+    for column in None, 2, "age":
+        with pytest.raises(InputError, match="one of the model's columns"):
+            model.cdf(1.0, column)
+
+
+def test_a_column_of_text_is_named():
+    with pytest.raises(InputError, match="text or categories in 'kind'"):
+        FiniteMixture().fit(pd.DataFrame({"x": [1.0, 2, 4], "kind": pd.Categorical([*"aba"])}))

@@ -10,12 +10,13 @@ from em_coordinator.cli.run import Data, RunOptions, chosen_example, request_of,
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.engine import cluster as engine
 from em_coordinator.engine.fit import Fitted, Remote
+from em_coordinator.engine.plans import ClusterSettings
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.fit import Watcher
-from em_coordinator.fitting.settings import USUAL_PRIOR, Criterion
+from em_coordinator.fitting.settings import USUAL_PRIOR, Criterion, Settings
 from em_coordinator.results.checkpoint import Checkpoint
 from em_shared.families import family_named
-from em_shared.forms import forms_named
+from em_shared.forms import FULL, forms_named
 
 _PANEL = "Overriding its choices"
 
@@ -45,22 +46,23 @@ class ClusterOptions:
         int | None, option(_PANEL, "Run EM until it converges, or for so many iterations.", "N")
     ] = None
 
-    def settings(self) -> engine.ClusterSettings:
+    def settings(self) -> ClusterSettings:
         ranks, rises = parse_skew_rank(self.skew_rank)
-        return engine.ClusterSettings(
-            count=self.clusters,
+        forms = forms_named(comma_list(self.covariance))
+        mixture = Settings(
             components=() if self.components is None else parse_counts("-g", self.components),
-            families=tuple(map(family_named, comma_list(self.family))),
-            forms=forms_named(comma_list(self.covariance)),
+            families=tuple(map(family_named, comma_list(self.family) or ["normal"])),
+            forms=forms or (FULL,),
             skew_ranks=ranks,
             q_rises=rises,
             criterion=self.criterion,
             nu=self.nu,
             prior=self.prior,
             ridge=(self.ridge,) if self.ridge else (),
-            max_iter=self.max_iter,
+            max_iter=self.max_iter or 0,
             seed=self.seed,
         )
+        return ClusterSettings(mixture, self.clusters, bool(forms), self.max_iter is not None)
 
 
 def cluster(
@@ -80,6 +82,8 @@ def cluster(
     def work(
         dataset: Dataset, where: Executor | Remote, watch: Watcher, saved: Checkpoint
     ) -> Fitted:
-        return engine.cluster(dataset, wanted, where, watch=watch, journals=saved)
+        return engine.cluster(
+            dataset, wanted, where, threads=place.threads, watch=watch, journals=saved
+        )
 
     run(request, work, "-clusters", given, place, logs)

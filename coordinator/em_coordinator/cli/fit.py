@@ -51,7 +51,9 @@ def fit(
     def work(
         dataset: Dataset, where: Executor | Remote, watch: Watcher, saved: Checkpoint
     ) -> Fitted:
-        return engine.fit(dataset, settings, where, start, watch=watch, journals=saved)
+        return engine.fit(
+            dataset, settings, where, start, threads=place.threads, watch=watch, journals=saved
+        )
 
     run(request, work, "-fit", given, place, logs)
 

@@ -80,6 +80,16 @@ class DataOptions:
         Path | None,
         option("Cytometry", "Each channel's marker, whether it is fitted, its transform.", "FILE"),
     ] = None
+    samples: Annotated[
+        Path | None,
+        option("Samples", "A table with each sample's file, and its group or batch.", "FILE"),
+    ] = None
+    sample_column: Annotated[
+        str | None, option("Samples", "Names each row's sample. Default: its file does.", "COL")
+    ] = None
+    align: Annotated[
+        bool, option("Samples", "Let each sample's populations be shifted.", None, "--align")
+    ] = False
     where: Annotated[
         list[str] | None,
         option("Data", 'Keep these rows, as in "FSC-A > 10000". It may be repeated.', "CONDITION"),
@@ -132,6 +142,12 @@ ImputeFile = Annotated[
     typer.Option(
         metavar="FILE.csv", help="Also write the table with each hole's conditional mean."
     ),
+]
+
+
+FcsFolder = Annotated[
+    Path | None,
+    option("Samples", "Write each FCS file again, with the cluster as a channel.", "DIR"),
 ]
 
 

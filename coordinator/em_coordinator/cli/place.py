@@ -1,7 +1,6 @@
 """Where the rows are kept and the work runs. A local fit imports this, so: no gRPC."""
 
 import os
-import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
@@ -15,8 +14,8 @@ from em_coordinator.data.dataset import Dataset
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.choice import open_executor
 from em_coordinator.reading.files import files_of
-from em_coordinator.reading.limits import TooLargeError, usual_memory_bytes
-from em_coordinator.reading.request import Request, open_dataset
+from em_coordinator.reading.limits import TooLargeError, parse_size, usual_memory_bytes
+from em_coordinator.reading.request import Request, by_file, open_dataset
 from em_shared.errors import InputError
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.options import TlsCa, TlsCert, TlsKey, TokenFile
@@ -91,14 +90,6 @@ class PlaceOptions:
         return ServiceClient(address, self.credentials(), self.wait)
 
 
-def parse_size(text: str) -> int:
-    """Bytes. As in Kubernetes, G is 10^9 and Gi is 2^30."""
-    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt])(i?)b?", text.strip().lower())
-    if match is None or not 0 < float(match[1]) < 1e15:
-        raise InputError(f"--memory is {text!r}. Give a size with its unit, such as 500MB or 2GiB.")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2])))
-
-
 @contextmanager
 def open_place(
     request: Request,
@@ -107,28 +98,33 @@ def open_place(
     for_service: bool = False,
 ) -> Iterator[tuple[Dataset, Executor]]:
     """`for_service`: a coordinator service runs the fit, and is sent the rows from memory."""
+    given = None if place.memory is None else parse_size(place.memory)
     with ExitStack() as stack:
         if place.dask is not None:
             if for_service or place.workers not in (None, os.environ.get("EM_WORKERS")):
                 raise InputError(
                     "--dask, --workers and --coordinator each say where to run. Keep one."
                 )
-            if place.memory is not None:
-                raise InputError("With --dask the workers' own limits apply. Leave out --memory.")
+            if place.memory is not None and place.dask != "local":
+                raise InputError(
+                    "On a Dask scheduler the workers' own limits apply. Leave out --memory."
+                )
             import em_coordinator.data.dask  # noqa: F401  (it says how to install Dask)
             from em_coordinator.executors.dask import open_dask
-            from em_coordinator.reading.collecting import naming_all_faults
+            from em_coordinator.reading.faults import naming_all_faults
             from em_coordinator.reading.on_dask import read_on_workers
 
             reader, files = request.reader(), stack.enter_context(files_of(request.paths))
             display.doing("Connecting to Dask")
-            dask = stack.enter_context(open_dask(place.dask, place.threads, place.wait))
+            dask = stack.enter_context(open_dask(place.dask, place.threads, place.wait, given))
             display.doing("Reading on Dask's workers")
             with naming_all_faults(reader, files):
-                dataset = read_on_workers(dask.scheduler, request.name, files, reader)
+                dataset = read_on_workers(
+                    dask.scheduler, request.name, files, reader, by_file(files, display.reading)
+                )
             yield dataset, dask
             return
-        memory = usual_memory_bytes() if place.memory is None else parse_size(place.memory)
+        memory = given or usual_memory_bytes()
         if place.workers is not None and not for_service:
             memory = min(memory, _BESIDE_WORKERS_BYTES)
         try:

@@ -8,12 +8,13 @@ from rich import progress as bars
 from rich.console import Console
 
 from em_coordinator.cli.options import LogOptions
+from em_coordinator.cli.summary import inert
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.disk import DiskRows
 from em_coordinator.fitting.fit import Progress
 from em_coordinator.reading.markers import labelled
 from em_shared.logs import get_logger
-from em_shared.messages import WarningNote
+from em_shared.messages import WarningNote, listed
 
 _log = get_logger(__name__)
 
@@ -22,6 +23,8 @@ _STAGES = {
     "start": "Racing the starts",
     "em": "Fitting",
     "evaluate": "Evaluating the fit precisely",
+    "align": "Aligning",
+    "samples": "Fitting the sample",
 }
 _LOG_EVERY_SECONDS = 5.0
 
@@ -54,10 +57,12 @@ class ProgressDisplay:
         if self._live:
             self._bar.stop()
 
-    def reading(self, done_bytes: int, total_bytes: int) -> None:
-        self._bar.update(
-            self._task, description="Reading", completed=done_bytes, total=total_bytes or None
-        )
+    def reading(self, done_bytes: int, total_bytes: int, which: str) -> None:
+        self.counting(f"Reading {which}".strip(), done_bytes, total_bytes)
+
+    def counting(self, text: str, done: int, total: int) -> None:
+        self._bar.update(self._task, description=inert(text), completed=done, total=total or None)
+        self._now_and_then(text)
 
     def doing(self, text: str) -> None:
         self._bar.tasks[0].total = self._bar.tasks[0].finished_time = None  # the bar pulses
@@ -73,8 +78,11 @@ class ProgressDisplay:
                 f": iteration {progress.iteration}, log-likelihood {progress.log_likelihood:.3f}"
             )
         if self._live:
-            self.doing(text)
-        elif time.monotonic() - self._logged_at > _LOG_EVERY_SECONDS:
+            self.doing(inert(text))
+        self._now_and_then(text)
+
+    def _now_and_then(self, text: str) -> None:
+        if not self._live and time.monotonic() - self._logged_at > _LOG_EVERY_SECONDS:
             self._logged_at = time.monotonic()
             _log.info(text)
 
@@ -84,10 +92,9 @@ def announce(dataset: Dataset) -> None:
     rows = dataset.rows.facts.n
     columns = ", ".join(repr(labelled(column, dataset.markers)) for column in dataset.columns)
     _log.info(f"Using {rows:,} rows and {len(dataset.columns)} of the columns: {columns}.")
+    if (samples := dataset.samples) is not None and len(samples.names) > 1:
+        _log.info(f"They are of {len(samples.names):,} samples: {listed(samples.names)}.")
     if isinstance(dataset.rows, DiskRows):
         _log.info("The rows stay on disk, and are read a block at a time.")
-    for reason in dict.fromkeys(reason for _, reason in dataset.left_out):
-        alike = ", ".join(repr(column) for column, why in dataset.left_out if why == reason)
-        _log.info(f"Left out {alike}: {reason}.")
-    for note in dataset.notes:
+    for note in *dataset.notes_on_left_out, *dataset.notes:
         (_log.warning if isinstance(note, WarningNote) else _log.info)(note)

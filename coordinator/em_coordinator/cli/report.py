@@ -22,6 +22,7 @@ from em_coordinator.cli.place import PlaceOptions, open_place
 from em_coordinator.cli.progress import ProgressDisplay, announce
 from em_coordinator.cli.summary import say
 from em_coordinator.data.dataset import Dataset
+from em_coordinator.engine.study import as_the_model_sees, for_samples
 from em_coordinator.executors.base import Executor
 from em_coordinator.model.file import read_model
 from em_coordinator.model.model import Model
@@ -82,6 +83,7 @@ def report(
         announce(dataset)
         if not dataset.rows.facts.total_weight:
             raise InputError("Every weight is 0, so there is nothing to draw. Leave out --weights.")
+        model = for_samples(model, dataset, executor, display.fitting)
         display.doing("Drawing the report")
         counts = count_clusters(dataset, model, executor)
         _write(out, model, dataset, counts, executor, pair_columns)
@@ -115,17 +117,13 @@ def _write(
     from em_coordinator.report.page import write_page
     from em_coordinator.report.view import ModelView
 
-    notes = [*dataset.notes]
-    for reason in dict.fromkeys(reason for _, reason in dataset.left_out):
-        alike = ", ".join(column for column, why in dataset.left_out if why == reason)
-        notes.append(f"Left out {alike}: {reason}.")
     write_page(
         path,
-        ModelView(model, dataset.preview, executor),
+        ModelView(model, as_the_model_sees(model, dataset).preview, executor),
         counts,
         name=dataset.name,
         command=shlex.join(["em-coordinator", *sys.argv[1:]]),
-        notes=notes,
+        notes=[*dataset.notes, *dataset.notes_on_left_out],
         pair_columns=pair_columns,
     )
 

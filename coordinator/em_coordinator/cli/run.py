@@ -1,7 +1,7 @@
 """What `fit` and `cluster` share: reading the data, and leaving the results in a folder."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,6 +12,7 @@ import typer
 from em_coordinator.cli.fit_options import ColumnOptions
 from em_coordinator.cli.options import (
     DataOptions,
+    FcsFolder,
     ImputeFile,
     LogOptions,
     comma_list,
@@ -21,6 +22,7 @@ from em_coordinator.cli.options import (
 from em_coordinator.cli.place import PlaceOptions, open_place
 from em_coordinator.cli.progress import ProgressDisplay, announce
 from em_coordinator.cli.report import draw_report
+from em_coordinator.cli.study import conclude, listeners_of, refuse_replacing_by_sample
 from em_coordinator.cli.summary import say, show_clusters, show_fit
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.engine.fit import FitInterrupted, Fitted, Remote
@@ -29,7 +31,7 @@ from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.scoring import Precision
 from em_coordinator.reading.examples import EXAMPLES, Example, example_named
 from em_coordinator.reading.request import Request
-from em_coordinator.results.assignments import save_assignments, save_imputed
+from em_coordinator.results.assignments import Listener, save_assignments, save_imputed
 from em_coordinator.results.atomic import OutputFolder, atomic_file
 from em_coordinator.results.checkpoint import Checkpoint
 from em_coordinator.results.counts import ClusterCounts
@@ -40,10 +42,13 @@ from em_coordinator.results.folder import (
     MODEL,
     PARQUET_ASSIGNMENTS,
     REPORT,
+    had_samples,
     remove_outdated,
     set_earlier_aside,
     stage_models,
+    stage_tables,
 )
+from em_coordinator.results.gated import gated_files
 from em_shared.errors import InputError, UnavailableError
 from em_shared.logs import get_logger
 
@@ -52,7 +57,7 @@ _log = get_logger(__name__)
 Data = Annotated[
     list[str] | None,
     typer.Argument(
-        help="CSV, TSV, xlsx, xls, ods, .npy, FCS or Parquet, or folders; - is standard input.",
+        help="Tables (CSV, xlsx, Parquet, ...), FCS files, or folders; - is standard input.",
         show_default=False,
     ),
 ]
@@ -75,6 +80,7 @@ class RunOptions:
         Literal["csv", "parquet"], option("Large data", "The assignments' format. Default: csv.")
     ] = "csv"
     impute: ImputeFile = None
+    write_fcs: FcsFolder = None
     no_report: Annotated[bool, typer.Option("--no-report", help="Do not draw report.html.")] = False
     coordinator: Annotated[
         str | None, option("Cluster", "Run the fit on this coordinator service.", "H[:PORT]")
@@ -97,25 +103,27 @@ def run(
     )
     table = PARQUET_ASSIGNMENTS if given.assignments == "parquet" else ASSIGNMENTS
     for target in impute, out / table, out / CLUSTERS:
-        refuse_overwriting(target, request.paths)
+        refuse_overwriting(target, request.inputs)
     if given.resume and coordinator is not None:
         raise InputError("A coordinator service keeps no checkpoints. Leave out --resume.")
     with ExitStack() as stack:
         display = stack.enter_context(ProgressDisplay(logs))
         folder = stack.enter_context(OutputFolder(out))
         imputed = stack.enter_context(atomic_file(impute)) if impute else None
+        gated = stack.enter_context(gated_files(request, given.write_fcs))
         began = time.perf_counter()
         opening = open_place(request, place, display, coordinator is not None)
         dataset, executor = stack.enter_context(opening)
         dataset = replace(dataset, read_seconds=time.perf_counter() - began)
         announce(dataset)
-        output = _FitOutput(folder, Checkpoint(out, given.resume), table, imputed)
+        refuse_replacing_by_sample(out, "", request, dataset)
+        listeners = listeners_of(dataset, display, gated)
+        output = _FitOutput(folder, Checkpoint(out, given.resume), table, imputed, listeners)
         with output.saving_on_failure():
             where = executor if coordinator is None else place.service(coordinator)
             fitted = work(dataset, where, display.fitting, output.checkpoint)
             display.doing("Writing the results")
-            counts = output.write(fitted, dataset, executor)
-        written = [MODEL, table, *[CLUSTERS] * (counts.profiles is not None)]
+            counts, written = output.write(fitted, dataset, executor)
         if not given.no_report:
             display.doing("Drawing the report")
             if draw_report(out / REPORT, fitted.model, dataset, counts, executor):
@@ -124,6 +132,7 @@ def run(
     show_clusters(fitted.model, counts)
     say()
     say(f"Wrote {', '.join(written)} to {out}")
+    conclude(counts, gated)
     if fitted.flatness:
         _log.warning(f"The fit added a small --ridge. {fitted.flatness}")
     for warning in fitted.model.record.warnings or ():
@@ -158,21 +167,33 @@ class _FitOutput:
     checkpoint: Checkpoint
     assignments: str  # the name of that file
     imputed: Path | None
+    listeners: Sequence[Listener]
 
-    def write(self, fitted: Fitted, dataset: Dataset, executor: Executor) -> ClusterCounts:
+    def write(
+        self, fitted: Fitted, dataset: Dataset, executor: Executor
+    ) -> tuple[ClusterCounts, list[str]]:
+        """Also the names of the files."""
         folder, model, scored = self.folder, fitted.model, fitted.scored
         stage_models(folder, model, fitted.candidates)
         counts, _ = save_assignments(
-            folder.stage(self.assignments), dataset, model, executor, scored, Precision.FIT
+            folder.stage(self.assignments),
+            dataset,
+            model,
+            executor,
+            scored,
+            Precision.FIT,
+            self.listeners,
         )
-        if counts.profiles is not None:
-            counts.profiles.save(folder.stage(CLUSTERS), model)
+        tables = {} if counts.profiles is None else {"clusters": counts.profiles.table(model)}
+        tables |= {} if counts.samples is None else counts.samples.tables()
+        written = [MODEL, self.assignments, *stage_tables(folder, tables)]
+        samples_too = had_samples(folder.path)
         if self.imputed is not None:
             save_imputed(self.imputed, dataset, model, executor, scored, Precision.FIT)
         folder.commit()
         self.checkpoint.discard()
-        remove_outdated(folder.path, model, self.assignments)
-        return counts
+        remove_outdated(folder.path, model, written, samples_too)
+        return counts, written
 
     @contextmanager
     def saving_on_failure(self) -> Iterator[None]:

@@ -9,7 +9,7 @@ from rich.table import Table
 
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import CandidateRecord, Record, StartRecord
-from em_coordinator.report.findings import far_rows, findings
+from em_coordinator.report.findings import far_rows, findings, of_study
 from em_coordinator.results.counts import ClusterCounts
 from em_shared.messages import counted
 from em_shared.terminal import SPELL
@@ -72,6 +72,8 @@ def show_fit(model: Model) -> None:
         "Time": f"{sum(seconds.values()):.2f} s "
         f"({', '.join(f'{stage} {s:.2f}' for stage, s in seconds.items())})",
     }
+    if model.study is not None:
+        lines = {"Samples": " ".join(of_study(model))} | lines
     if model.markers:
         lines = {"Columns": ", ".join(model.column_labels)} | lines
     for name, text in lines.items():

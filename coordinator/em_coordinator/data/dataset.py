@@ -8,9 +8,10 @@ from typing import Any
 
 from em_coordinator.data.excerpt import LocalOrigin, RemoteOrigin
 from em_coordinator.data.rows import HeldRows, RowFilter, Rows, gather
-from em_coordinator.data.subsets import RandomRows
+from em_coordinator.data.samples import Samples
+from em_coordinator.data.subsets import RandomRows, weighty
 from em_shared.block import Block
-from em_shared.messages import Setting
+from em_shared.messages import Message, Setting, listed
 
 # Squares of values up to this size, and their sums, stay finite.
 LARGEST_VALUE = 1e150
@@ -20,6 +21,7 @@ ROLE_SETTINGS = {
     "labels": Setting.LABELS,
     "init-labels": Setting.INIT_LABELS,
     "weights": Setting.WEIGHTS,
+    "sample": Setting.SAMPLE_COLUMN,
 }
 _PREVIEW_ROWS = 100_000
 _PREVIEW_CELLS = 2_000_000
@@ -60,6 +62,7 @@ class Dataset:
     left_out: tuple[tuple[str, str], ...] = ()  # (column, reason)
     notes: tuple[str, ...] = ()
     read_seconds: float | None = None
+    samples: Samples | None = None  # of rows from files; by default each file is one
 
     @property
     def classes(self) -> tuple[str, ...] | None:
@@ -69,13 +72,29 @@ class Dataset:
     def truth(self) -> tuple[str, ...] | None:
         return self.class_names.get("truth")
 
+    @property
+    def notes_on_left_out(self) -> list[str]:
+        by_reason: dict[str, list[str]] = {}
+        for column, reason in self.left_out:
+            by_reason.setdefault(reason, []).append(column)
+        return [Message("Left out {}: {}.", listed(own), why) for why, own in by_reason.items()]
+
     @cached_property
     def preview(self) -> Block:
         return preview_of(self.rows)
 
+    @property
+    def counted(self) -> "Dataset":
+        """Without the rows whose weight is 0."""
+        return self.subset(weighty) if self.rows.facts.n_weightless else self
+
     def subset(self, pick: RowFilter) -> "Dataset":
         partition = self.partition and self.partition.subset(pick)
-        return replace(self, rows=self.rows.subset(pick), partition=partition, origin=None)
+        rows, samples = (
+            self.rows.subset(pick),
+            self.samples and self.samples.subset(self.rows, pick),
+        )
+        return replace(self, rows=rows, partition=partition, origin=None, samples=samples)
 
 
 def preview_of(rows: Rows) -> Block:

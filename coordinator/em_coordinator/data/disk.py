@@ -5,7 +5,7 @@ import os
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
 from itertools import pairwise
 from pathlib import Path
@@ -85,10 +85,12 @@ class DiskRows:
     labels: DiskArray | None
     folder: Path  # for subsets; whoever made it removes it
     memory_bytes: int
+    first: int = 0  # the entry of the arrays at which these rows begin
 
     def read(self, start: int, stop: int) -> Block:
-        weights, labels = (s[start:stop] if s else None for s in (self.weights, self.labels))
-        return Block(self.cells[start:stop], start, weights, labels)
+        run = slice(self.first + start, self.first + stop)
+        weights, labels = (each[run] if each else None for each in (self.weights, self.labels))
+        return Block(self.cells[run], start, weights, labels)
 
     @cached_property
     def facts(self) -> Facts:
@@ -108,6 +110,9 @@ class DiskRows:
                 if array is not None and values is not None:
                     array.append(values)
         return DiskRows(n, self.p, cells, weights, labels, self.folder, self.memory_bytes)
+
+    def between(self, start: int, stop: int) -> "DiskRows":
+        return replace(self, n=stop - start, first=self.first + start)
 
     def blocks(self, edges: Sequence[int], insist: bool) -> list[Block]:
         blocks: list[Block] = [_DiskBlock(self, *run) for run in pairwise(edges)]
@@ -133,8 +138,8 @@ class _DiskBlock(DeferredBlock):
     @property
     def weights(self) -> Array | None:
         """They are asked for on their own, and the cells may be costly to read."""
-        array = self._source.weights
-        return array[self.first_row : self.first_row + len(self)] if array else None
+        array, first = self._source.weights, self._source.first + self.first_row
+        return array[first : first + len(self)] if array else None
 
     @property
     def patterns(self) -> tuple[Patterns, ...] | None:

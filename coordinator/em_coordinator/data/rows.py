@@ -56,6 +56,12 @@ class Facts:
         mean = self.total_weight / self.n
         return 1.0 if mean >= 1 else math.ldexp(0.5, math.frexp(mean)[1])
 
+    def in_rows(self, block: Block) -> Block:
+        """Some of these rows, with their weights in that unit."""
+        if block.weights is None or self.weight_unit == 1:
+            return block
+        return replace(block, weights=block.weights / self.weight_unit)
+
     def __add__(self, other: "Facts") -> "Facts":
         sizes = None
         if self.class_sizes is not None and other.class_sizes is not None:
@@ -84,6 +90,9 @@ class Rows(Protocol):
 
     def subset(self, pick: RowFilter) -> "Rows":
         """These rows, numbered afresh, and kept in the same way."""
+
+    def between(self, start: int, stop: int) -> "Rows":
+        """Some consecutive rows, numbered afresh. They are not copied."""
 
     def blocks(self, edges: Sequence[int], insist: bool) -> Sequence[Block]:
         """The blocks between rising edges from 0 to n.
@@ -167,6 +176,9 @@ class HeldRows:
     def subset(self, pick: RowFilter) -> "HeldRows":
         return HeldRows(gather(self, pick))
 
+    def between(self, start: int, stop: int) -> "HeldRows":
+        return HeldRows(replace(self.block.take(slice(start, stop)), first_row=0))
+
     def blocks(self, edges: Sequence[int], insist: bool) -> list[Block]:
         return [self.block.take(slice(*run)) for run in pairwise(edges)]
 
@@ -182,8 +194,8 @@ def held(rows: Rows, purpose: str | Setting) -> Block:
             "Leave it out, or fit fewer rows."
         )
         raise InputError(Message(text, purpose, size / 1e6))
-    return gather(rows, _all)
+    return gather(rows, every_row)
 
 
-def _all(block: Block) -> Integers:
+def every_row(block: Block) -> Integers:
     return np.arange(len(block))

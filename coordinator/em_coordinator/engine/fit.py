@@ -1,14 +1,20 @@
 """The one way to fit. Every rule about classes, starts and flat data is here or below."""
 
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol, runtime_checkable
 
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.engine.advice import advice
+from em_coordinator.engine.alignment import aligned
 from em_coordinator.engine.guess import Guess
 from em_coordinator.engine.ridge import search_with_ridge
-from em_coordinator.executors.base import Executor
+from em_coordinator.engine.study import as_the_model_sees, even_draw, for_samples, jointly
+from em_coordinator.executors.base import Executor, Reducing
+from em_coordinator.executors.blas import single_threaded_blas
+from em_coordinator.executors.choice import open_executor
 from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.result import Fit, Interrupted, SearchResult
 from em_coordinator.fitting.scoring import Scored
@@ -56,10 +62,14 @@ def fit(
     start: Model | Guess | None = None,
     *,
     mends_flatness: bool = False,
+    threads: int | None = None,
     watch: Watcher | None = None,
     journals: Journals | None = None,
 ) -> Fitted:
-    """With `mends_flatness`, flat rows get a small ridge, where they would otherwise be refused."""
+    """With `mends_flatness`, flat rows get a small ridge, where they would otherwise be refused.
+
+    `threads` are for what a study runs in this process beside a service or Dask.
+    """
     classes = dataset.classes
     if isinstance(start, Model):
         start = start.arranged_for(classes).over(dataset.columns)
@@ -70,12 +80,47 @@ def fit(
         settings = replace(settings, init=start.completed(dataset, settings))
     for each in advice(dataset.rows.facts, settings):
         _log.warning(each)
-    try:
-        result, flatness = search(dataset, settings, place, mends_flatness, watch, journals)
-    except Interrupted as stop:
-        so_far = None if stop.result is None else fitted_of(stop.result, dataset, classes)
-        raise FitInterrupted(so_far) from None
-    return replace(fitted_of(result, dataset, classes), flatness=flatness)
+
+    def searched(rows: Dataset, where: Executor | Remote) -> tuple[Fitted, Fit]:
+        try:
+            result, flatness = search(rows, settings, where, mends_flatness, watch, journals)
+        except Interrupted as stop:
+            so_far = None if stop.result is None else fitted_of(stop.result, dataset, classes)
+            raise FitInterrupted(so_far) from None
+        return replace(fitted_of(result, dataset, classes), flatness=flatness), result.best
+
+    if dataset.samples is None or not dataset.samples.is_study:
+        return searched(dataset, place)[0]
+    used, watch = dataset.counted, watch or (lambda _: None)
+    with places(place, used, threads) as (executor, for_draws):
+        if settings.init is None or settings.init.p != len(used.columns):
+            pooled = aligned(used, settings.seed, threads, watch)
+        else:  # It is what the samples are shifted from.
+            given = Model(settings.families[0], used.columns, settings.init)
+            pooled = as_the_model_sees(for_samples(given, used, executor, watch), used)
+        fitted, best = searched(even_draw(pooled, settings.seed), for_draws)
+        try:
+            model = jointly(fitted.model, best, settings, used, executor, watch)
+        except KeyboardInterrupt:
+            raise FitInterrupted(replace(fitted, scored=None)) from None
+    return replace(fitted, model=model, scored=None)
+
+
+@contextmanager
+def places(
+    place: Executor | Remote, dataset: Dataset, threads: int | None
+) -> Iterator[tuple[Executor, Executor | Remote]]:
+    """Where to pass over all the rows, and where to fit a draw of them that is held here.
+
+    A service runs only searches, and Dask pays only for the rows that it holds.
+    """
+    with single_threaded_blas(), ExitStack() as stack:
+        if isinstance(place, Remote):
+            yield stack.enter_context(open_executor((), threads, rows=dataset.rows)), place
+        elif isinstance(place, Reducing):
+            yield place, stack.enter_context(open_executor((), threads))
+        else:
+            yield place, place
 
 
 def search(

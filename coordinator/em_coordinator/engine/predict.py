@@ -1,6 +1,7 @@
 """What a mixture says about rows in memory, computed on this process's threads."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,16 @@ def classified_log_densities(mixture: Mixture, rows: Array, threads: int | None)
     return _gathered(mixture, rows, threads, lambda _: joint, np.float64(0))
 
 
-def outlier_scores(mixture: Mixture, rows: Array, threads: int | None) -> Array:
-    return _gathered(
-        mixture, rows, threads, lambda pool: OutlierScorer(pool, mixture), np.float64("nan")
-    )
+def outlier_scores(
+    common: Mixture,
+    references: dict[bytes, Array],
+    mixture: Mixture,
+    rows: Array,
+    threads: int | None,
+) -> Array:
+    """The rows of any sample are held against draws from the common mixture."""
+    scorer = partial(OutlierScorer, mixture=common, references=references)
+    return _gathered(mixture, rows, threads, scorer, np.float64("nan"))
 
 
 def imputations(mixture: Mixture, rows: Array, threads: int | None) -> Array:

@@ -1,12 +1,14 @@
 """The executor that makes a Dask task of each item, and reaching a scheduler for it."""
 
 import logging
+import math
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from typing import Any
 
+import dask.config
 from dask.delayed import Delayed
 from distributed import Client, LocalCluster
 
@@ -31,6 +33,7 @@ _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 # the scheduler, and one merge of this many is still short.
 FAN_IN = 32
 _WORTH_SHARING_SECONDS = 0.1
+_HELD_SHARE, _USUAL_TARGET = 0.15, 0.6  # of --memory; of a worker's limit, where Dask spills
 
 
 class DaskExecutor(Reducing):
@@ -91,14 +94,16 @@ def _add_all(add: Callable[[Sequence[Result]], Result], *parts: Result) -> Resul
 
 
 @contextmanager
-def open_dask(address: str, processes: int | None, wait_seconds: float) -> Iterator[DaskExecutor]:
-    """`processes` is for `local`."""
+def open_dask(
+    address: str, processes: int | None, wait_seconds: float, memory_bytes: int | None = None
+) -> Iterator[DaskExecutor]:
+    """`processes` and `memory_bytes` are for `local`."""
     # Dask logs each connection, both through a handler of its own and through the program's.
     logging.getLogger("distributed").handlers.clear()
     logging.getLogger("distributed").setLevel(logging.WARNING)
     with ExitStack() as stack:
         if address == LOCAL:
-            cluster = stack.enter_context(local_cluster(processes or usable_cores()))
+            cluster = stack.enter_context(local_cluster(processes or usable_cores(), memory_bytes))
             client = stack.enter_context(Client(cluster, set_as_default=False))
             _log.info(f"Dask's dashboard is at {cluster.dashboard_link}")
         else:
@@ -107,9 +112,16 @@ def open_dask(address: str, processes: int | None, wait_seconds: float) -> Itera
 
 
 @contextmanager
-def local_cluster(processes: int) -> Iterator[LocalCluster]:
-    """Workers of one thread each. Left to itself, Dask opens its dashboard on every interface."""
+def local_cluster(processes: int, memory_bytes: int | None = None) -> Iterator[LocalCluster]:
+    """Workers of one thread each. Left to itself, Dask opens its dashboard on every interface.
+
+    Rows beyond a share of `memory_bytes` go to disk. The rest is for those that tasks work on.
+    """
+    share = min(_HELD_SHARE * (memory_bytes or math.inf) / usable_memory_bytes(), _USUAL_TARGET)
     with (
+        dask.config.set(
+            {} if memory_bytes is None else {"distributed.worker.memory.target": share}
+        ),
         tempfile.TemporaryDirectory(prefix="em-", ignore_cleanup_errors=True) as scratch,
         LocalCluster(
             n_workers=processes,

@@ -7,7 +7,7 @@ from queue import SimpleQueue
 from types import TracebackType
 from typing import Generic, Self
 
-from em_coordinator.executors.base import Item, Result, WorkerUsage
+from em_coordinator.executors.base import Executor, Item, Result, WorkerUsage
 from em_coordinator.executors.blas import single_threaded_blas
 from em_shared.machine import usable_cores
 from em_shared.steps.cancellation import cancellable, check_wanted
@@ -15,6 +15,7 @@ from em_shared.steps.jobs import Job
 
 # NumPy holds the GIL between its calls, so threads gain only where the calls are long.
 _SHARED_SECONDS = 1e-3
+_MOST_CALLERS = 8  # more only compete for the GIL
 
 
 class _Map(Generic[Item, Result]):
@@ -53,6 +54,16 @@ class _Map(Generic[Item, Result]):
                 raise outcome
             results.append(outcome)
         return results
+
+
+def side_by_side(
+    executor: Executor, function: Callable[[Item], Result], items: Sequence[Item]
+) -> list[Result]:
+    """For a function that itself calls the executor, too briefly to keep it busy."""
+    if isinstance(executor, ThreadExecutor):
+        return executor.map(function, items)
+    with ThreadExecutor(min(executor.slots, _MOST_CALLERS)) as callers:
+        return callers.map(function, items)
 
 
 class ThreadExecutor:

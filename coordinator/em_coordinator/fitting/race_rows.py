@@ -7,7 +7,7 @@ import numpy as np
 
 from em_coordinator.data.rows import HeldRows, Rows, concatenated, gather
 from em_coordinator.data.subsets import RandomRows
-from em_shared.arrays import Array, Integers
+from em_shared.arrays import Array, Integers, evenly_by_weight
 from em_shared.block import Block
 
 # A draw misses a small, distant group. So it is joined by this share of its size in the rows that
@@ -37,9 +37,7 @@ class RaceRows:
         block = rows.block if is_whole and isinstance(rows, HeldRows) else gather(rows, chosen)
         if not is_whole:
             block = _with_far_rows(rows, chosen, block, has_tails)
-        if block.weights is not None and (unit := rows.facts.weight_unit) < 1:
-            block = replace(block, weights=block.weights / unit)
-        return RaceRows(block, is_whole)
+        return RaceRows(rows.facts.in_rows(block), is_whole)
 
     @cached_property
     def resolution(self) -> Array:
@@ -66,8 +64,7 @@ class RaceRows:
         """
         columns, weights = self._columns, self.block.weights
         if weights is not None and self.is_whole and weights.min() < weights.max():
-            ends, size = np.cumsum(weights), max(len(weights), _REPEATED_ROWS)
-            chosen = np.searchsorted(ends, (np.arange(size) + 0.5) * (ends[-1] / size))
+            chosen = evenly_by_weight(weights, max(len(weights), _REPEATED_ROWS))
             columns = np.sort(self.block.rows[chosen].T)
         least = max(int(_PILE_SHARE * columns.shape[1]), 2 * (len(columns) + 1))
         later = columns[:, least:]

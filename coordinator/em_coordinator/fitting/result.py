@@ -38,6 +38,7 @@ class Fit:
     workers: tuple[WorkerUsage, ...]
     warnings: tuple[str, ...] = ()
     scored: tuple[Scored, ...] | None = None  # the rows' scores, when they are few enough to keep
+    more_parameters: int = 0  # beyond the mixture's: those of a study's samples
 
     @property
     def log_likelihood(self) -> float:
@@ -49,7 +50,7 @@ class Fit:
 
     @property
     def n_parameters(self) -> int:
-        return self.constraints.count_parameters(*self.mixture.shape)
+        return self.constraints.count_parameters(*self.mixture.shape) + self.more_parameters
 
     @property
     def aic(self) -> float:

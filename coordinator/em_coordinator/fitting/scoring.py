@@ -54,6 +54,15 @@ class Evaluation:
     error: float  # its standard error if sampled; otherwise an estimate of the quadrature's
     classification_loss: float  # -Σ log of each row's largest posterior, for ICL
 
+    @staticmethod
+    def total(parts: "Sequence[Evaluation]", is_sampled: bool) -> "Evaluation":
+        errors = [each.error for each in parts]
+        return Evaluation(
+            sum(each.log_likelihood for each in parts),
+            math.hypot(*errors) if is_sampled else sum(errors),
+            sum(each.classification_loss for each in parts),
+        )
+
 
 class Precision(Enum):
     """What a sampled integral must be good enough for."""
@@ -80,7 +89,7 @@ def score_rows(
 
 
 def evaluate(
-    executor: Executor, mixture: Mixture, data: Rows
+    executor: Executor, mixture: Mixture, data: Rows, may_keep: bool = True
 ) -> tuple[Evaluation, tuple[Scored, ...] | None]:
     """Also the rows' scores, if they are here and few enough to keep."""
     facts, kept = data.facts, None
@@ -91,7 +100,7 @@ def evaluate(
         )
     else:
         stream = score_rows(executor, mixture, data, Precision.FIT)
-        kept = tuple(stream) if facts.n * mixture.g <= _KEPT_POSTERIORS else None
+        kept = tuple(stream) if may_keep and facts.n * mixture.g <= _KEPT_POSTERIORS else None
         totals = _added([*map(_totals, kept or stream)])
     likelihood, variance, loss = totals.tolist()
     sampled = mixture.q >= len(_QUADRATURE_ERROR)

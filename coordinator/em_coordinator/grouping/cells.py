@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from em_coordinator.data.rows import Rows, concatenated, gather
+from em_coordinator.data.samples import Samples
 from em_coordinator.data.subsets import RandomRows, uniform
 from em_shared.arrays import Array, Integers
 from em_shared.block import Block
@@ -22,6 +23,8 @@ _TAMED_TAIL, _WILD_ROWS = 0.001, 2  # a column's range leaves out so many at eac
 # A range of so many times that of the inner rows is made by codes such as -9999, and not believed.
 _INNER_TAIL, _INNER_RANGES = 0.025, 30
 _FEW_ROWS = 5
+_CHANCE_ROWS = 3  # that a sample may have in a cell beyond its share
+_LEAST_BOOST = 4.0  # A sample is small if the usual row's is so many times as large.
 _FINEST = 1e-4  # of that range; it also gives flat rows a likelihood
 
 
@@ -54,20 +57,45 @@ class _Centres:
         return cells, np.einsum("ij,ij->i", gaps, gaps).astype(np.float32).astype(np.float64)
 
 
-def balanced_sample(rows: Rows, cells: int, size: int, seed: int) -> Block:
-    """About `size` rows, labelled by cell. Small cells are whole; weights make up the rest."""
-    centres = _centres(rows, cells, seed)
-    counts, weights = sum(rows.scan(partial(_totals, centres)), np.zeros((2, 1)))
-    most = _level(counts, size)
-    sample = concatenated(rows.scan(partial(_drawn, centres, most / np.maximum(counts, 1), seed)))
-    assert sample.labels is not None
-    own = np.ones(len(sample)) if sample.weights is None else sample.weights
-    present, labels = np.unique(sample.labels, return_inverse=True)
-    factors = weights[present] / np.bincount(labels, own)
-    return Block(sample.rows, 0, own * factors[labels], labels)
+def balanced_sample(
+    rows: Rows, cells: int, size: int, seed: int, samples: Samples | None = None
+) -> tuple[Block, Array]:
+    """About `size` rows, labelled by cell. Small cells are whole; weights make up the rest.
+
+    Each of the `samples` has an equal say in where the cells lie, however few its rows. Also gives
+    each row's boost, which is part of its weight.
+    """
+    centres = _centres(rows, cells, seed, samples)
+    counts, weights = sum(rows.scan(partial(_totals, centres, samples)), np.zeros((2, 1, 1)))
+    count, boosts = counts.shape[1], _boosts(counts)
+    # A cell's boosted rows are drawn apart from its others.
+    strata = (np.arange(count) + count * (boosts > 1)).ravel()
+    sizes = np.bincount(strata, counts.ravel()).astype(np.float64)
+    chances = (_level(sizes, size) / np.maximum(sizes, 1))[strata]
+    draw = concatenated(rows.scan(partial(_drawn, centres, samples, chances, seed)))
+    assert draw.labels is not None
+    boost = boosts.ravel()[draw.labels]
+    own = boost if draw.weights is None else boost * draw.weights
+    present, within = np.unique(strata[draw.labels], return_inverse=True)
+    factors = np.bincount(strata, (boosts * weights).ravel())[present] / np.bincount(within, own)
+    labels = np.unique(draw.labels % count, return_inverse=True)[1]
+    return Block(draw.rows, 0, own * factors[within], labels), boost
 
 
-def _centres(rows: Rows, count: int, seed: int) -> _Centres:
+def _boosts(counts: Array) -> Array:
+    """(samples, cells) A small sample's rows beyond its share of a cell count as in a large one.
+
+    Its population would otherwise be lost in the tail of a large sample's. Its other rows would
+    only add noise.
+    """
+    sizes = counts.sum(axis=1, keepdims=True)
+    factors = (sizes**2).sum() / sizes.sum() / np.maximum(sizes, 1)
+    expected = sizes * counts.sum(axis=0) / sizes.sum()
+    excess = np.maximum(1 - (expected + _CHANCE_ROWS) / np.maximum(counts, 1), 0)
+    return np.where(factors > _LEAST_BOOST, 1 + (factors - 1) * excess, 1.0)
+
+
+def _centres(rows: Rows, count: int, seed: int, samples: Samples | None) -> _Centres:
     rng = np.random.default_rng([seed, count])
     draw = gather(rows, RandomRows(rows.facts, _SEEING_ROWS, seed)).rows
     middle, spread = _middles_and_ranges(np.sort(draw.T))
@@ -83,18 +111,26 @@ def _centres(rows: Rows, count: int, seed: int) -> _Centres:
     )
     size = min(_SEEING_ROWS, rows.facts.n // 2)
     keys, seen = np.empty(0), np.empty((0, rows.facts.p))
-    for more_keys, more in rows.scan(partial(_likeliest, rough, even, usual, size, seed)):
+    for more_keys, more in rows.scan(partial(_likeliest, rough, even, usual, samples, size, seed)):
         keys, seen = _first(size, np.concatenate([keys, more_keys]), np.concatenate([seen, more]))
     # A wild row of the draw has a rough centre of its own, and so no great chance.
     return rough.found_in(np.concatenate([seen, draw[sizes[cells] <= _FEW_ROWS]]), count, rng)
 
 
 def _likeliest(
-    rough: _Centres, even: Array, usual: float, size: int, seed: int, block: Block
+    rough: _Centres,
+    even: Array,
+    usual: float,
+    samples: Samples | None,
+    size: int,
+    seed: int,
+    block: Block,
 ) -> tuple[Array, Array]:
     """The rows with the smallest exponential keys are a draw by chance, without replacement."""
     cells, squares = rough.squares(block.rows)
     chances = np.minimum(squares / usual, _MOST_CHANCE) + even[cells]
+    if samples is not None:
+        chances /= samples.sizes[samples.of_rows(block)]
     keys = -np.log1p(-uniform(block.first_row + np.arange(len(block)), seed, 1)) / chances
     return _first(size, keys, block.rows)
 
@@ -105,12 +141,18 @@ def _first(size: int, keys: Array, rows: Array) -> tuple[Array, Array]:
     return keys[chosen], rows[chosen]
 
 
-def _totals(centres: _Centres, block: Block) -> Array:
-    """(2, cells) the rows, and their weight."""
-    cells, count = centres.cells(centres.standard(block.rows)), len(centres.places)
-    return np.array(
-        [np.bincount(cells, weights, count) for weights in (None, block.weights)], float
-    )
+def _places(centres: _Centres, samples: Samples | None, block: Block) -> Integers:
+    """Each row's place in a table of samples by cells."""
+    cells = centres.cells(centres.standard(block.rows))
+    return cells if samples is None else cells + len(centres.places) * samples.of_rows(block)
+
+
+def _totals(centres: _Centres, samples: Samples | None, block: Block) -> Array:
+    """(2, samples, cells) the rows, and their weight."""
+    shape = 1 if samples is None else len(samples.names), len(centres.places)
+    places, size = _places(centres, samples, block), shape[0] * shape[1]
+    totals = [np.bincount(places, weights, size) for weights in (None, block.weights)]
+    return np.array(totals, np.float64).reshape(2, *shape)
 
 
 def _level(counts: Array, size: int) -> float:
@@ -120,10 +162,12 @@ def _level(counts: Array, size: int) -> float:
     return float(next(iter(levels[levels < rising]), rising[-1]))
 
 
-def _drawn(centres: _Centres, chances: Array, seed: int, block: Block) -> Block:
-    cells = centres.cells(centres.standard(block.rows))
-    is_kept = uniform(block.first_row + np.arange(len(block)), seed, 2) < chances[cells]
-    return Block(block.rows, 0, block.weights, cells).take(np.flatnonzero(is_kept))
+def _drawn(
+    centres: _Centres, samples: Samples | None, chances: Array, seed: int, block: Block
+) -> Block:
+    places = _places(centres, samples, block)
+    is_kept = uniform(block.first_row + np.arange(len(block)), seed, 2) < chances[places]
+    return Block(block.rows, 0, block.weights, places).take(np.flatnonzero(is_kept))
 
 
 def grain(rows: Array) -> Array:

@@ -5,6 +5,7 @@ It needs only the mixture and the number of rows behind it.
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.special import ndtr
 
 from em_coordinator.grouping.tree import Tree
 from em_shared import distribution
-from em_shared.arrays import Array, Integers
+from em_shared.arrays import Array, Flags, Integers
 from em_shared.mixture import Mixture
 
 # A window is a quarter of the way between two groups' means. A narrower one holds too few rows to
@@ -72,15 +73,33 @@ class Moments(NamedTuple):
     rows: Array  # (g,)
     means: Array  # (g, p)
     covariances: Array  # (g, p, p), or compact
+    boosts: Array  # (g,) how many of `rows` each real row stands for
 
     @staticmethod
-    def of(mixture: Mixture, n: float) -> "Moments":
+    def of(mixture: Mixture, n: float, boosts: Array | None = None) -> "Moments":
         light = replace(mixture, nu=np.full(mixture.g, np.inf))
         if mixture.is_compact:
             covariances = mixture.sigma + (1 - 2 / np.pi) * (mixture.delta**2).sum(axis=2)
         else:
             covariances = distribution.covariances(light)
-        return Moments(n * mixture.weights, distribution.means(light), covariances)
+        boosts = np.ones(mixture.g) if boosts is None else boosts
+        return Moments(n * mixture.weights, distribution.means(light), covariances, boosts)
+
+    def select(self, components: Flags) -> "Moments":
+        return Moments(*(each[components] for each in self))
+
+    def grouped(self, groups: Integers | None = None) -> Mixture:
+        """One normal component for each group of these, or for all."""
+        parts, groups = [], np.zeros(len(self.rows), np.int64) if groups is None else groups
+        for members in map(np.flatnonzero, groups == np.unique(groups)[:, None]):
+            whole = reduce(lambda a, b: a.joined(b, 0), map(self.group, members.tolist()))
+            parts.append((whole.rows, whole.mean, whole.covariance))
+        rows, means, covariances = map(np.array, zip(*parts, strict=True))
+        no_skew, nu = np.empty((*means.shape, 0)), np.full(len(rows), np.inf)
+        return Mixture(rows / rows.sum(), means, covariances, no_skew, nu).expanded()
+
+    def group(self, k: int) -> _Group:
+        return _Group(k, np.array([k]), self.rows[k], self.means[k], self.covariances[k])
 
     def distances(self) -> Array:
         """(g, g) between the means, in units of the pooled covariance."""
@@ -106,16 +125,20 @@ class Moments(NamedTuple):
         highest = np.maximum.accumulate
         peaks = np.minimum(highest(counts), highest(counts[::-1])[::-1])
         lowest = (counts / peaks).argmin()
-        return Valley(float(counts[lowest]), float(peaks[lowest]), math.sqrt(2 * length))
+        places = [lowest, int((counts == peaks[lowest]).argmax())]
+        # They are given as the counts of real rows that would be as sure.
+        variances = inside[places] @ (self.rows * self.boosts)[members] + 1e-300
+        bottom, peak = counts[places] / max(variances.sum() / counts[places].sum(), 1)
+        return Valley(float(bottom), float(peak), math.sqrt(2 * length))
 
 
-def tree_of(mixture: Mixture, n: float) -> Tree:
+def tree_of(moments: Moments) -> Tree:
     """Average linkage, with each distance stretched by the depth of the valley between the groups.
 
     The cut lies below the first merge across a clear valley.
     """
-    moments, g = Moments.of(mixture, n), mixture.g
-    groups = [_Group(k, np.array([k]), *(each[k] for each in moments)) for k in range(g)]
+    g = len(moments.rows)
+    groups = [*map(moments.group, range(g))]
     distances, rows = np.maximum(moments.distances(), 1e-9), moments.rows.copy()
     np.fill_diagonal(distances, np.inf)
     # A valley only adds to a cost, so it is looked for only once its pair would otherwise be next.

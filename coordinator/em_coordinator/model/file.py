@@ -11,6 +11,7 @@ import numpy as np
 
 from em_coordinator.data.dataset import Marker, Markers
 from em_coordinator.fitting.settings import Criterion
+from em_coordinator.fitting.study import SampleFit, Study
 from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.model import Model
 from em_coordinator.model.record import CandidateRecord, Record, StartRecord
@@ -46,7 +47,7 @@ def to_json(model: Model) -> str:
     ]
     has_new_form = str(model.constraints.form) not in _FORMAT_1_FORMS
     has_new_step = any(key not in FIRST_STEPS for key in model.preprocessing or ())
-    is_new = is_wide or has_new_form or has_new_step or model.tree
+    is_new = is_wide or has_new_form or has_new_step or model.tree or model.study
     document = {
         "format": 2 if is_new else 1,
         "family": model.family.name,
@@ -59,6 +60,7 @@ def to_json(model: Model) -> str:
     }
     optional = {
         "clusters": model.tree and _tree_entries(model.tree, model.component_clusters),
+        "samples": model.study and _study_entries(model.study),
         "classes": model.classes,
         "markers": markers,
         "preprocessing": model.preprocessing,
@@ -104,7 +106,48 @@ def from_json(text: str | bytes) -> Model:
     extras = [_field(document, key, dict | None, None) for key in ("preprocessing", "fit")]
     record = record_from(extras[1] or {})
     tree = _tree(document["clusters"], mixture.g) if document.get("clusters") else None
-    return Model(family, columns, mixture, extras[0], classes, record, _markers(document), tree)
+    study = _study(document["samples"], mixture) if version > 1 and "samples" in document else None
+    markers = _markers(document)
+    return Model(family, columns, mixture, extras[0], classes, record, markers, tree, study)
+
+
+def _study_entries(study: Study) -> dict[str, Any]:
+    def entries(fit: SampleFit) -> dict[str, Any]:
+        arrays = {"weights": fit.weights, "shift": fit.shift, "departures": fit.departures}
+        return {key: array.tolist() for key, array in arrays.items() if array is not None}
+
+    return {
+        "align": study.is_shifted,
+        "populations": (study.populations + 1).tolist(),
+        "each": [
+            {"name": name} | (entries(fit) if fit else {})
+            for name, fit in zip(study.names, study.fits, strict=True)
+        ],
+    }
+
+
+def _study(entries: Any, mixture: Mixture) -> Study:
+    g, p, _ = mixture.shape
+    try:
+        populations, is_shifted = np.array(entries["populations"]) - 1, _FLAG(entries["align"])
+        count = len(present := np.unique(populations))
+        if populations.shape != (g,) or populations.dtype.kind != "i" or present[-1] != count - 1:
+            raise ValueError(populations)
+        shapes = {"weights": (g,)} | (
+            {"shift": (p,), "departures": (count, p)} if is_shifted else {}
+        )
+        fits = [
+            SampleFit(*(_numbers(each, key, shape, 0) for key, shape in shapes.items()))
+            if "weights" in each
+            else None
+            for each in entries["each"]
+        ]
+        names = tuple(_TEXT(each["name"]) for each in entries["each"])
+        return Study(names, tuple(fits), np.unique(populations, return_inverse=True)[1], is_shifted)
+    except (InputError, KeyError, TypeError, ValueError):
+        raise InputError(
+            f"'samples' does not suit its {g} components. Take that key out, or fit again."
+        ) from None
 
 
 def _tree_entries(tree: Tree, clusters: Integers) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from em_coordinator.data.dataset import Markers, are_own_names
+from em_coordinator.fitting.study import Study
 from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.record import Record
 from em_coordinator.reading.markers import labelled
@@ -28,6 +29,7 @@ class Model:
     record: Record = field(default_factory=Record)
     markers: Markers = field(default_factory=dict)
     tree: Tree | None = None  # without one, each component is a cluster
+    study: Study | None = None  # how the samples that it last met differ from it
 
     @cached_property
     def component_clusters(self) -> Integers:
@@ -38,6 +40,9 @@ class Model:
     @property
     def cluster_weights(self) -> Array:
         return np.bincount(self.component_clusters, self.mixture.weights).astype(np.float64)
+
+    def mixture_of(self, sample: int) -> Mixture:
+        return self.mixture if self.study is None else self.study.mixture(sample, self.mixture)
 
     def recut(self, count: int) -> "Model":
         if self.tree is None:
@@ -60,7 +65,7 @@ class Model:
         """As a start for data with these columns, matched by name if both sides have names."""
         if sorted(columns) == sorted(self.columns):
             order = np.array([self.columns.index(name) for name in columns])
-            return replace(self, columns=columns, mixture=self.mixture.marginal(order))
+            return replace(self, columns=columns, mixture=self.mixture.marginal(order), study=None)
         if are_own_names(columns) and are_own_names(self.columns):
             raise InputError(
                 f"The data has the columns {list(columns)}, but the start has "

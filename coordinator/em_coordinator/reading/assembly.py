@@ -21,6 +21,7 @@ from em_coordinator.reading.cleaning import Account, clean
 from em_coordinator.reading.collecting import Collected
 from em_coordinator.reading.markers import notes_on
 from em_coordinator.reading.reader import Reader
+from em_coordinator.reading.samples import settled
 from em_coordinator.reading.survey import Survey, looks_like_classes
 from em_shared.errors import InputError
 from em_shared.messages import Message, counted, joined, listed, quoted
@@ -96,6 +97,7 @@ def assemble(
             text = "Column {} is empty. Choose another column for {}."
             raise InputError(Message(text, quoted(choice.roles[role]), ROLE_SETTINGS[role]))
         notes += near_duplicates(choice.roles[role], classes)
+    samples, more = settled(account.samples, choice.roles.get("sample"), reader.options)
     return Dataset(
         columns=names,
         rows=rows,
@@ -109,9 +111,10 @@ def assemble(
             # A separator at the end of each line makes a column that nobody sees.
             if column.name in left_out and not (column.unnamed and left_out[column.name] == "empty")
         ),
-        notes=tuple(dict.fromkeys([*account.notes, *notes])),
+        notes=tuple(dict.fromkeys([*account.notes, *notes, *more])),
         preprocessing=reader.preprocessing.to_json(),
         markers=markers,
+        samples=samples,
     )
 
 

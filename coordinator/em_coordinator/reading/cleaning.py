@@ -10,12 +10,14 @@ from numpy.typing import NDArray
 
 from em_coordinator.data.dataset import Marker, Missing
 from em_coordinator.data.excerpt import Excerpt
+from em_coordinator.data.samples import Samples
 from em_coordinator.reading.classes import classes_of, united
 from em_coordinator.reading.collecting import Collected
 from em_coordinator.reading.column_choice import ColumnChoice
 from em_coordinator.reading.markers import locate
 from em_coordinator.reading.options import Transform
 from em_coordinator.reading.reader import Reader
+from em_coordinator.reading.samples import samples_by_column, samples_by_file
 from em_coordinator.reading.table import row_runs
 from em_shared.arrays import Array, Flags, Integers
 from em_shared.errors import InputError
@@ -33,6 +35,7 @@ class Account:
     holed: frozenset[str]  # columns
     classes: dict[str, tuple[str, ...]]  # names, by their option
     notes: tuple[str, ...]  # of the readers
+    samples: Samples
 
     @property
     def n_rows(self) -> int:
@@ -46,6 +49,7 @@ class Account:
             self.holed | later.holed,
             {role: united(names, later.classes[role]) for role, names in self.classes.items()},
             tuple(dict.fromkeys(self.notes + later.notes)),
+            self.samples + later.samples,
         )
 
 
@@ -78,7 +82,7 @@ def clean(collected: Collected, columns: Sequence[str], reader: Reader) -> tuple
 
     classes = {}
     for role, column in choice.roles.items():
-        if role != "weights":
+        if role not in ("weights", "sample"):
             texts = collected.text(column)
             classes[role] = classes_of(texts if positions is None else texts.filter(used))
     codes = {role: each.codes for role, each in classes.items()}
@@ -91,6 +95,9 @@ def clean(collected: Collected, columns: Sequence[str], reader: Reader) -> tuple
         frozenset(column for column, has in zip(columns, holed, strict=True) if has),
         {role: each.names for role, each in classes.items()},
         tuple(dict.fromkeys(collected.notes)),
+        samples_by_column(collected.text(choice.roles["sample"]), used)
+        if "sample" in choice.roles
+        else samples_by_file(collected.files, used),
     )
 
 

@@ -3,7 +3,6 @@
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import takewhile
 
@@ -14,7 +13,6 @@ import pyarrow.compute as pc
 from em_coordinator.data.dataset import LARGEST_VALUE
 from em_coordinator.reading.column_choice import ColumnChoice, choose_columns
 from em_coordinator.reading.files import File, open_source
-from em_coordinator.reading.limits import TooLargeError
 from em_coordinator.reading.markers import Sightings
 from em_coordinator.reading.numbers import Notation, parse_numbers
 from em_coordinator.reading.parallel import parallel_map
@@ -22,7 +20,7 @@ from em_coordinator.reading.reader import Reader
 from em_coordinator.reading.table import CellBatch, FileTable, PendingBatch, Wanted
 from em_shared.arrays import Array, Integers
 from em_shared.errors import InputError
-from em_shared.messages import Message, joined, quoted
+from em_shared.messages import Message, quoted
 
 _FIRST_RUN_BYTES = 1 << 20
 
@@ -81,7 +79,7 @@ class Collected:
     def __init__(self, choice: ColumnChoice) -> None:
         self.choice = choice
         self.n_rows = self.held_bytes = 0
-        self.file_starts = [0]
+        self.files: list[tuple[File, int]] = []  # with the row at which each begins
         self.numbers = {name: Numbers() for name in choice.numbers}
         self.texts: dict[str, list[pa.Array]] = {name: [] for name in choice.texts}
         self.margins: dict[str, list[Integers]] = {name: [] for name in choice.numbers}  # rows
@@ -105,6 +103,10 @@ class Collected:
             self.held_bytes += arrays[-1].nbytes
         self.held_bytes += 8 * len(batch.row_numbers) * len(self.numbers)
         self.n_rows += len(batch.row_numbers)
+
+    @property
+    def file_starts(self) -> list[int]:
+        return [0, *(row for _, row in self.files)]
 
     def text(self, name: str) -> pa.ChunkedArray:
         return pa.chunked_array(self.texts[name], pa.string())
@@ -141,7 +143,7 @@ def collect(
                 choose_columns(table.columns, reader.options, reader.markers, file.label)
             )
             at = collected.choice.positions(table.columns, file.label)
-            collected.file_starts.append(collected.n_rows)
+            collected.files.append((file, collected.n_rows))
             collected.notes += [*file.notes, *table.notes]
             for name, seen in collected.sightings.items():
                 column = table.columns[at[name]]
@@ -159,36 +161,12 @@ def collect(
                 if collected.held_bytes >= most_bytes:
                     yield collected
                     collected = Collected(collected.choice)
+                    collected.files.append((file, 0))
         if not count and span.share == (0, 1) and not file.may_be_empty:
             raise no_rows(file.label)
         done += span.size
     assert collected is not None
     yield collected
-
-
-@contextmanager
-def naming_all_faults(reader: Reader, files: Sequence[File]) -> Iterator[None]:
-    """When one of several files is refused, look into all, so that they can be mended together."""
-    try:
-        yield
-    except InputError as error:
-        if len(files) < 2 or isinstance(error, TooLargeError):
-            raise
-        faults, choice = list[str](), None
-        for file in files:
-            try:
-                with open_source(file) as source:
-                    columns = reader.table(file, source).columns
-                choice = choice or choose_columns(
-                    columns, reader.options, reader.markers, file.label
-                )
-                choice.positions(columns, file.label)
-            except InputError as fault:
-                faults.append(fault.message)
-        if len(faults := [*dict.fromkeys([error.message, *faults])]) < 2:
-            raise
-        text = "{:,} of the {:,} files cannot be used.\n{}"
-        raise InputError(Message(text, len(faults), len(files), joined("\n", faults))) from error
 
 
 def first_run(reader: Reader, spans: Sequence[Span]) -> tuple[Collected, float]:

@@ -20,7 +20,7 @@ class ColumnChoice:
     columns: Sequence[Column]  # all of that file
     candidates: list[str]  # to fit; unless they are `named`, their cells decide
     named: bool
-    roles: dict[str, str]  # by option: truth, labels, init-labels and weights
+    roles: dict[str, str]  # by option: truth, labels, init-labels, weights and sample
     kept: list[str]
     left_out: dict[str, str]  # reasons
     # How each chosen column is looked for in any file: by a name, or by its marker.
@@ -88,6 +88,8 @@ def choose_columns(
         return name
 
     given = {role: getattr(options, setting.python) for role, setting in ROLE_SETTINGS.items()}
+    if given["sample"] is None and (usual := options.usual_sample_column) is not None:
+        given["sample"] = usual if folded(usual) in {folded(c.name) for c in columns} else None
     roles = {role: resolved(name) for role, name in given.items() if name is not None}
     left_out: dict[str, str] = {
         name: Message("used for {}", ROLE_SETTINGS[role]) for role, name in roles.items()

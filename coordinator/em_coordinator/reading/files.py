@@ -2,7 +2,9 @@
 
 import bz2
 import gzip
+import io
 import lzma
+import os
 import re
 import shutil
 import sys
@@ -12,6 +14,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
+from itertools import count
 from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
@@ -29,7 +32,7 @@ STANDARD_INPUT = "-"
 FCS_MAGIC = rb"FCS\d\.\d "
 PARQUET_SUFFIXES = ".parquet", ".parq", ".pq"
 _NO_KEY = "__HIVE_DEFAULT_PARTITION__"
-_COMPRESSED = r"(?i)\.(gz|bz2|xz)$"
+COMPRESSED = r"(?i)\.(gz|bz2|xz)$"
 # Tables that keep the files of old versions: the log's folder, a name in it, and what reads it.
 _LOGGED = {
     "a Delta": ("_delta_log", None, "deltalake.DeltaTable(...).to_pyarrow_table()"),
@@ -50,6 +53,16 @@ class File:
     keys: tuple[tuple[str, str], ...] = ()  # from folders named key=value
     may_be_empty: bool = False
     notes: tuple[str, ...] = ()  # on how it was found
+    sample: str = ""  # the name of the sample that its rows are of
+    is_of_study: bool = False  # it is one of a folder of FCS files
+    held: Any = None  # in place of a file: its bytes, or an AnnData
+
+    @staticmethod
+    def holding(held: Any, name: str) -> "File":
+        return File(Path(name), name, len(held) if isinstance(held, bytes) else 1, held=held)
+
+
+Named = str | Path | File  # what a user gives
 
 
 @dataclass(frozen=True)
@@ -59,6 +72,7 @@ class Source:
     stored: IO[bytes]  # the bytes before decompression
     size: int  # of `stored`
     name: str = ""  # of the file
+    held: Any = None  # an AnnData, in place of any bytes
 
     def head(self, size: int) -> bytes:
         return self.read_at(0, size)
@@ -73,6 +87,10 @@ class Source:
 
 @contextmanager
 def open_source(file: File) -> Iterator[Source]:
+    if file.held is not None:
+        content, held = (file.held, None) if isinstance(file.held, bytes) else (b"", file.held)
+        yield Source(file.label, buffer := io.BytesIO(content), buffer, file.size, held=held)
+        return
     with read_errors(file.label), ExitStack() as stack:
         stored: IO[bytes] = stack.enter_context(file.path.open("rb"))
         magic, stream = stored.read(16), stored
@@ -102,28 +120,66 @@ def damaged(label: str, cause: Exception | str) -> InputError:
     )
 
 
-def stem_of(path: str | Path) -> str:
+def stem_of(path: Named) -> str:
+    if isinstance(path, File):
+        return path.label
     if str(path) == STANDARD_INPUT:
         return "stdin"
     name = Path(path).resolve().name if Path(path).is_dir() else Path(path).name
-    return Path(re.sub(_COMPRESSED, "", name)).stem
+    return Path(re.sub(COMPRESSED, "", name)).stem
 
 
 def suffix_of(name: str) -> str:
     """The suffix that names the format, in lower case: .csv for A.CSV.gz."""
-    return Path(re.sub(_COMPRESSED, "", name)).suffix.lower()
+    return Path(re.sub(COMPRESSED, "", name)).suffix.lower()
 
 
 @contextmanager
-def files_of(paths: Sequence[str | Path]) -> Iterator[list[File]]:
+def files_of(paths: Sequence[Named]) -> Iterator[list[File]]:
     """It refuses a wrong name before any file is read."""
     if not paths:
         raise InputError("No file is named. Give the path of a table, or - for standard input.")
     with ExitStack() as stack:
-        yield [file for path in paths for file in _files(path, stack)]
+        groups = [_files(path, stack) for path in paths]
+        if len(groups) > 1:  # One empty tube must not end a study.
+            groups = [[*map(_perhaps_empty, group)] for group in groups]
+        yield _named([file for group in groups for file in group], _wholes(paths, groups))
 
 
-def _files(name: str | Path, stack: ExitStack) -> list[File]:
+def _perhaps_empty(file: File) -> File:
+    return replace(file, may_be_empty=True) if suffix_of(file.path.name) == ".fcs" else file
+
+
+def _wholes(paths: Sequence[Named], groups: Sequence[Sequence[File]]) -> list[Path]:
+    """What each file is a sample as: itself, or the folder of Parquet files that it is part of."""
+    given = (
+        stem_of(path) if isinstance(path, File) or path == STANDARD_INPUT else path
+        for path in paths
+    )
+    return [
+        Path(os.path.normpath(file.path if file.is_of_study else Path(path).absolute()))
+        for path, group in zip(given, groups, strict=True)
+        for file in group
+    ]
+
+
+def _named(files: Sequence[File], wholes: Sequence[Path]) -> list[File]:
+    """Files of one name are told apart by as many of their folders as it takes."""
+    alike: dict[str, set[Path]] = {}
+    for whole in wholes:
+        alike.setdefault(whole.name, set()).add(whole)
+
+    def name_of(whole: Path) -> str:
+        others = alike[whole.name]
+        depth = next(d for d in count(1) if len({p.parts[-d:] for p in others}) == len(others))
+        return os.fsencode("/".join(whole.parts[-depth:]).lstrip("/")).decode(errors="replace")
+
+    return [replace(file, sample=name_of(whole)) for file, whole in zip(files, wholes, strict=True)]
+
+
+def _files(name: Named, stack: ExitStack) -> list[File]:
+    if isinstance(name, File):
+        return [name]
     path, piped = Path(name), str(name) == STANDARD_INPUT
     label = "standard input" if piped else repr(str(name))
     with read_errors(label):
@@ -165,6 +221,7 @@ def _folder_files(folder: Path) -> list[File]:
         File(path.absolute(), repr(str(path)), path.stat().st_size, _keys(path, folder), True)
         for path in found
     ]
+    files = [replace(file, is_of_study=kind == "FCS") for file in files]
     return [replace(files[0], notes=notes), *files[1:]]
 
 

@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from em_coordinator.data.dataset import Marker
 from em_coordinator.reading.conditions import Comparison, parse_condition
 from em_coordinator.reading.cytometry.naming import before_compensation, split_header
-from em_coordinator.reading.cytometry.side_tables import Spillover
 from em_coordinator.reading.markers import locate
 from em_coordinator.reading.numbers import parse_numbers
+from em_coordinator.reading.side_tables import Spillover
 from em_coordinator.reading.table import CellBatch, FileTable, PendingBatch, Wanted, as_text
 from em_shared.arrays import Array, Flags
 from em_shared.errors import InputError

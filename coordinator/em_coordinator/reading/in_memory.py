@@ -20,7 +20,7 @@ def read_into_memory(
     name: str,
     files: Sequence[File],
     reader: Reader,
-    progress: Callable[[int, int], None] | None,
+    progress: Callable[[float], None],
     memory_bytes: float = math.inf,
 ) -> Dataset:
     """Raises TooLargeError as soon as the part that is read shows that the whole will not fit."""
@@ -30,8 +30,7 @@ def read_into_memory(
     def watch(collected: Collected, done: float) -> None:
         # The columns and the rows made from them may be in memory together.
         check_memory(2 * collected.held_bytes * total / max(done, 1), room, label)
-        if progress is not None:
-            progress(round(done), total)
+        progress(done)
 
     (collected,) = collect(reader, [*map(Span, files)], watch=watch)
     survey = Survey.of(collected)

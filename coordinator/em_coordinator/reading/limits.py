@@ -1,5 +1,8 @@
 """What is refused for its size, before the time or the memory is spent."""
 
+import math
+import re
+
 import psutil
 
 from em_shared.errors import InputError
@@ -31,6 +34,17 @@ def free_bytes() -> int:
 def usual_memory_bytes() -> int:
     """The default of --memory. The other half is for the program, and for the cache of files."""
     return usable_memory_bytes() // 2
+
+
+def parse_size(text: str) -> int:
+    """Bytes. As in Kubernetes, G is 10^9 and Gi is 2^30."""
+    match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([kmgt])(i?)b?", text.strip().lower())
+    if match is None or not 0 < float(match[1]) < 1e15:
+        raise InputError(
+            Message("{memory} is {!r}. Give a size with its unit, such as 500MB or 2GiB.", text)
+        )
+    unit: int = (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2]))
+    return math.ceil(float(match[1]) * unit)
 
 
 def check_memory(needed_bytes: float, room_bytes: float, label: str) -> None:

@@ -37,7 +37,11 @@ _RESULTS_AT_ONCE = 8
 
 
 def read_on_workers(
-    scheduler: Scheduler, name: str, files: Sequence[File], reader: Reader
+    scheduler: Scheduler,
+    name: str,
+    files: Sequence[File],
+    reader: Reader,
+    progress: Callable[[float], None] = lambda _: None,
 ) -> Dataset:
     first, size = scheduler.compute([task("probe", partial(_probe, reader, files))])[0]
     count = scheduler.slots * math.ceil(size / PARTITION_BYTES / scheduler.slots)
@@ -47,7 +51,12 @@ def read_on_workers(
     def read(columns: list[str]) -> list[RunResult]:
         work = partial(_read, reader, first.choice, columns)
         parts[:] = scheduler.persist([task("read", partial(work, s)) for s in shares], evenly=True)
-        return scheduler.compute([task("report", operator.itemgetter(1), part) for part in parts])
+        results: list[RunResult] = []
+        for first_part in range(0, len(parts), scheduler.slots):
+            some = parts[first_part : first_part + scheduler.slots]
+            results += scheduler.compute([task("report", operator.itemgetter(1), p) for p in some])
+            progress(sum(span.size for share in shares[: len(results)] for span in share))
+        return results
 
     survey, accounts = read_until_settled(first, read)
     whole = reduce(operator.add, accounts)

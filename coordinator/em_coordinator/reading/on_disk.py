@@ -32,7 +32,7 @@ from em_coordinator.reading.assembly import (
 )
 from em_coordinator.reading.classes import recoding
 from em_coordinator.reading.cleaning import Account, clean
-from em_coordinator.reading.collecting import Collected, Span, collect, first_run
+from em_coordinator.reading.collecting import Span, collect, first_run
 from em_coordinator.reading.column_choice import ColumnChoice
 from em_coordinator.reading.files import File, open_source
 from em_coordinator.reading.reader import Reader
@@ -56,20 +56,16 @@ def read_onto_disk(
     name: str,
     files: Sequence[File],
     reader: Reader,
-    progress: Callable[[int, int], None] | None,
+    progress: Callable[[float], None],
     folder: Path,
     memory_bytes: int,
 ) -> Dataset:
     """The data lasts as long as `folder`."""
-    spans, total = [*map(Span, files)], sum(file.size for file in files)
+    spans = [*map(Span, files)]
     run_bytes = min(memory_bytes / _RUNS_IN_MEMORY, _LARGEST_RUN_BYTES)
     first, size = first_run(reader, spans)
     counts = _row_counts(files, reader) if size * _ROOM_NEEDED > room_bytes(folder) else None
     copies_made: list[_DiskCopy] = []
-
-    def watch(_: Collected, done: float) -> None:
-        if progress is not None:
-            progress(round(done), total)
 
     def read(columns: list[str], may_map: bool = True) -> list[RunResult]:
         if copies_made:
@@ -81,7 +77,9 @@ def read_onto_disk(
             )
         )
         results = []
-        for collected in collect(reader, spans, most_bytes=run_bytes, watch=watch):
+        for collected in collect(
+            reader, spans, most_bytes=run_bytes, watch=lambda _, done: progress(done)
+        ):
             excerpt, result = survey_and_clean(collected, columns, reader)
             results.append(result)
             if excerpt is not None and isinstance(result.outcome, Account):

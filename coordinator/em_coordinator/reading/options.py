@@ -10,7 +10,7 @@ import numpy as np
 
 from em_coordinator.data.dataset import Missing
 from em_coordinator.reading.conditions import parse_condition
-from em_coordinator.reading.cytometry.side_tables import Spillover, read_panel, read_spillover
+from em_coordinator.reading.side_tables import Spillover, read_panel, read_spillover
 from em_shared.arrays import Array
 from em_shared.errors import InputError
 from em_shared.messages import Message
@@ -22,6 +22,7 @@ _DEFAULTS: dict[str, dict[str, float]] = {
     "log": {},
 }
 FIRST_STEPS = "drop_margins", "compensate", "transform"  # those that format 1 has
+_NAMES = "layer", "embedding", "sample_column"
 _USAGE = (
     "Give log, arcsinh[:cofactor] with a positive cofactor, or logicle[:T,W,M,A] with T > 0, "
     "0 < M ≤ 20, 0 ≤ W ≤ M/2 and -W ≤ A ≤ M - 2W."
@@ -30,7 +31,7 @@ _USAGE = (
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each field is the command-line option of the same name."""
+    """The fields are the command-line options of the same names."""
 
     columns: tuple[str, ...] = ()
     exclude: tuple[str, ...] = ()
@@ -48,6 +49,10 @@ class ReadOptions:
     where: tuple[str, ...] = ()
     linear: tuple[str, ...] = ()
     panel: str | Path | None = None
+    samples: str | Path | None = None
+    sample_column: str | None = None
+    usual_sample_column: str | None = None  # a model's, which serves if the data has it
+    align: bool = False
     layer: str | None = None  # of AnnData, in place of X
     embedding: str | None = None  # of AnnData: a key of obsm
     # These four overrule what is otherwise worked out from the file.
@@ -148,6 +153,7 @@ class Preprocessing:
     markers: dict[str, str] = field(default_factory=dict)  # the panel's, by channel
     layer: str | None = None
     embedding: str | None = None
+    sample_column: str | None = None
     fitted: tuple[str, ...] = ()  # the panel's channels; a model has them as its columns
 
     @classmethod
@@ -174,6 +180,7 @@ class Preprocessing:
             {line.channel: line.marker for line in panel if line.marker},
             options.layer,
             options.embedding,
+            options.sample_column,
             tuple(line.channel for line in panel if line.is_fitted),
         )
 
@@ -192,6 +199,7 @@ class Preprocessing:
             "markers": self.markers,
             "layer": self.layer,
             "embedding": self.embedding,
+            "sample_column": self.sample_column,
         }
         used = {key: value for key, value in steps.items() if value or key in FIRST_STEPS}
         return used if any(used.values()) else None
@@ -202,6 +210,7 @@ class Preprocessing:
             return cls()
         try:
             matrix = stored.get("spillover")
+            layer, embedding, column = (str(stored[k]) if k in stored else None for k in _NAMES)
             steps = cls(
                 stored["drop_margins"] is True,
                 stored["compensate"] is True,
@@ -215,7 +224,9 @@ class Preprocessing:
                 tuple(map(str, stored.get("where", ()))),
                 {k: Transform.from_json(v) for k, v in stored.get("transforms", {}).items()},
                 {channel: str(marker) for channel, marker in stored.get("markers", {}).items()},
-                *(str(stored[key]) if key in stored else None for key in ("layer", "embedding")),
+                layer,
+                embedding,
+                column,
             )
             # Whatever was misspelt, or of another type, does not come back.
             again = steps.to_json() or dict(zip(FIRST_STEPS, (False, False, None), strict=True))

@@ -129,6 +129,10 @@ def _with_keys(table: FileTable, keys: Sequence[tuple[str, str]]) -> FileTable:
 
 def open_table(source: Source, options: ReadOptions) -> FileTable:
     """Each reader is imported on demand, as its library takes time to load."""
+    if source.held is not None:
+        from em_coordinator.reading.formats.anndata import anndata_table
+
+        return anndata_table(source.held, options, source.label)
     magic = source.head(16)
     is_usual = re.match(b"|".join((FCS_MAGIC, _PARQUET, _NPY)), magic)
     kind = None if is_usual else recognised(source)

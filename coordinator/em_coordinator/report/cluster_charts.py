@@ -56,9 +56,8 @@ def heat_chart(view: ModelView, profiles: Profiles) -> Chart:
         for y, median in enumerate(profiles.medians[order, j]):
             if not math.isnan(median):
                 level = (median - low) / (high - low) if high > low else 0.5
-                marks.append(Area(x + 0.97 * _SQUARE_X, 0.94 * _SQUARE_Y - y, _heat_colour(level)))
-    nowhere = np.zeros(3)
-    marks += [Area(nowhere, nowhere, _heat_colour(x), key) for x, key in ((0, "Low"), (1, "High"))]
+                marks.append(heat_cell(x, y, level))
+    marks += heat_keys("Low", "High")
     # Heights span many powers of ten, so only their order is drawn.
     width = max(_TREE_SHARE * len(columns), 1.5)
     ends = {
@@ -79,6 +78,19 @@ def heat_chart(view: ModelView, profiles: Profiles) -> Chart:
         Axis("Cluster", 0.5 - len(order), 0.5, named=down),
         marks,
     )
+
+
+def heat_cell(across: int, down: int, level: float) -> Area:
+    """`level` runs from 0 to 1."""
+    return Area(across + 0.97 * _SQUARE_X, 0.94 * _SQUARE_Y - down, _heat_colour(level))
+
+
+def heat_keys(*names: str) -> list[Area]:
+    """For the legend alone: evenly from the lowest level to the highest."""
+    nowhere, levels = np.zeros(3), np.linspace(0, 1, len(names))
+    return [
+        Area(nowhere, nowhere, _heat_colour(x), key) for x, key in zip(levels, names, strict=True)
+    ]
 
 
 def _heat_colour(level: float) -> str:

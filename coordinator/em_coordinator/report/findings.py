@@ -16,8 +16,19 @@ _STOPS = {
 
 def findings(model: Model) -> list[str]:
     """Sentences on the model and on how its fit ended, as far as its record tells."""
-    if model.tree is not None:
-        return _of_clusters(model, model.tree)
+    sentences = _of_components(model) if model.tree is None else _of_clusters(model, model.tree)
+    return sentences + of_study(model)
+
+
+def of_study(model: Model) -> list[str]:
+    if (study := model.study) is None:
+        return []
+    own = "weights and shifts" if study.is_shifted else "weights"
+    which = "The sample" if len(study.names) == 1 else f"Each of the {len(study.names):,} samples"
+    return [f"{which} has its own {own}."]
+
+
+def _of_components(model: Model) -> list[str]:
     mixture, record, family = model.mixture, model.record, model.family
     skew = "symmetric" if family.skew is Skew.NONE else "skewed"
     tails = {None: "tails that may be heavy", math.inf: "normal tails"}.get(

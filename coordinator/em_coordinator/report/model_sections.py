@@ -30,6 +30,7 @@ _STAGES = {
     "compile": "Loading kernels",
     "start": "Race",
     "em": "EM",
+    "samples": "Samples",
     "evaluate": "Final evaluation",
 }
 

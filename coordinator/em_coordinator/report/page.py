@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
-from em_coordinator.report import cluster_sections, data_sections, model_sections
+from em_coordinator.report import cluster_sections, data_sections, model_sections, sample_sections
 from em_coordinator.report.findings import far_rows, findings
 from em_coordinator.report.markup import Child, number, table, tag
 from em_coordinator.report.view import ModelView
@@ -51,6 +51,9 @@ def write_page(
             confusion,
             model_sections.candidates_section(record, "component"),
         ]
+    if counts.samples is not None:
+        after = 2 if profiles else 0  # the clusters are named first, where there are words for them
+        leading[after:after] = sample_sections.sections(view, counts.samples)
     sections = [
         _lead(view, counts, title, notes),
         *leading,
@@ -84,7 +87,8 @@ def _lead(view: ModelView, counts: ClusterCounts, title: str, notes: Sequence[st
     if counts.profiles is not None and counts.profiles.far:
         sentences.append(far_rows(counts.profiles.far))
     parts = [tag("h1", title), tag("p", " ".join(sentences), class_="lead")]
-    if warnings := record.warnings:
+    of_samples = counts.samples and counts.samples.warning
+    if warnings := [*(record.warnings or ()), *[view.worded(of_samples or "")] * bool(of_samples)]:
         items = tag("ul", *(tag("li", each) for each in warnings))
         gloss = " (a component is a cluster)" * any("component" in each for each in warnings)
         parts.append(tag("aside", tag("b", "Before you rely on it"), gloss, items, id="warnings"))

@@ -12,6 +12,7 @@ from em_coordinator.report.chart import Axis, shortened
 from em_coordinator.report.densities import log_joint
 from em_shared.arrays import Array, Integers
 from em_shared.block import Block
+from em_shared.messages import in_python
 from em_shared.sums import Scores
 
 _COUNTED_CELLS = 1_000_000  # for histograms, which need no scores
@@ -32,6 +33,9 @@ class ModelView:
 
     def showing(self, rows: Block) -> "ModelView":
         return ModelView(self.model, rows, self.executor, self.first_cluster)
+
+    def worded(self, text: str) -> str:
+        return text if self.first_cluster else in_python(text)
 
     def cluster_name(self, k: int) -> str:
         classes = self.model.classes or ()

@@ -11,7 +11,7 @@ from types import TracebackType
 from typing import Self
 
 from em_shared.errors import EmError, InputError
-from em_shared.messages import Message
+from em_shared.messages import Message, Setting
 
 _ABANDONED_SECONDS = 7 * 24 * 3600
 
@@ -26,8 +26,8 @@ class OutputFolder:
     Staging and committing may be repeated. What is not committed is removed on leaving.
     """
 
-    def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+    def __init__(self, path: str | Path, setting: Setting = Setting.OUT) -> None:
+        self.path, self._setting = Path(path), setting  # which names it, for messages
         self._staged: dict[Path, Path] = {}  # final place → temporary file
         self._created: list[Path] = []  # folders, outermost first
 
@@ -37,7 +37,7 @@ class OutputFolder:
             self._new_file_beside(self.path / "probe").unlink()
         except OSError as error:
             self._clean_up()
-            raise InputError(_cannot_write(self.path, error)) from error
+            raise InputError(_cannot_write(self.path, error, self._setting)) from error
         _remove_abandoned(self.path)
         return self
 
@@ -51,7 +51,7 @@ class OutputFolder:
         self._clean_up()
         foreign = isinstance(error, EmError | BrokenPipeError)
         if writing and isinstance(error, OSError) and not foreign:
-            raise EmError(_cannot_write(self.path, error)) from error
+            raise EmError(_cannot_write(self.path, error, self._setting)) from error
 
     def stage(self, name: str) -> Path:
         """An empty temporary file, which `commit` renames to `name`."""
@@ -59,14 +59,14 @@ class OutputFolder:
         if target.exists() and not target.is_file():
             text = (
                 "Cannot write {!r}: it exists and is not an ordinary file. Choose another name "
-                "with {out}."
+                "with {}."
             )
-            raise InputError(Message(text, str(target)))
+            raise InputError(Message(text, str(target), self._setting))
         if target not in self._staged:
             try:
                 self._staged[target] = self._new_file_beside(target)
             except OSError as error:
-                raise EmError(_cannot_write(target, error)) from error
+                raise EmError(_cannot_write(target, error, self._setting)) from error
         return self._staged[target]
 
     def commit(self) -> None:
@@ -76,7 +76,7 @@ class OutputFolder:
                 _sync(temporary, os.O_RDWR)
             self._rename_all()
         except OSError as error:
-            raise EmError(_cannot_write(self.path, error)) from error
+            raise EmError(_cannot_write(self.path, error, self._setting)) from error
         for folder in {target.parent for target in self._staged}:
             with suppress(OSError):  # Windows and some network drives cannot sync a folder
                 _sync(folder, os.O_RDONLY)
@@ -167,10 +167,12 @@ def _sync(path: Path, flags: int) -> None:
         os.close(descriptor)
 
 
-def _cannot_write(path: Path, error: OSError) -> str:
-    remedy = "Choose another place with {out}."
+def _cannot_write(path: Path, error: OSError, setting: Setting) -> str:
+    remedy = "Choose another place with {}."
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
-        remedy = "The disk is full: free some space, or choose another place with {out}."
+        remedy = "The disk is full: free some space, or choose another place with {}."
     elif isinstance(error, PermissionError):
-        remedy = "Close any program that has the files open, or choose another place with {out}."
-    return Message("Cannot write to {!r}: {}. " + remedy, str(path), error.strerror or error)
+        remedy = "Close any program that has the files open, or choose another place with {}."
+    return Message(
+        "Cannot write to {!r}: {}. " + remedy, str(path), error.strerror or error, setting
+    )

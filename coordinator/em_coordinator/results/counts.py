@@ -7,6 +7,7 @@ import numpy as np
 from em_coordinator.data.excerpt import Excerpt
 from em_coordinator.fitting.scoring import Scored
 from em_coordinator.results.profiles import Profiles
+from em_coordinator.results.samples import SampleProfiles
 from em_shared.arrays import Array, Integers
 
 
@@ -38,14 +39,18 @@ class ClusterCounts:
     sizes: Integers  # (g,) rows assigned to each cluster
     agreement: Agreement | None  # when the classes are known
     profiles: Profiles | None = None  # when the clusters are groups of components
+    samples: SampleProfiles | None = None  # when there are several, or they make a study
 
     @staticmethod
     def of(
-        counts: Integers, truth: tuple[str, ...] | None, profiles: Profiles | None = None
+        counts: Integers,
+        truth: tuple[str, ...] | None,
+        profiles: Profiles | None = None,
+        samples: SampleProfiles | None = None,
     ) -> "ClusterCounts":
         """From the total of `counts_by_class`."""
         agreement = Agreement(truth, counts[1:]) if truth else None
-        return ClusterCounts(counts.sum(axis=0), agreement, profiles)
+        return ClusterCounts(counts.sum(axis=0), agreement, profiles, samples)
 
 
 def counts_by_class(classes: int, excerpt: Excerpt, scored: Scored) -> Integers:

@@ -2,8 +2,11 @@
 
 import csv
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from em_coordinator.model.file import candidate_entries, to_json
 from em_coordinator.model.model import Model
@@ -13,6 +16,7 @@ MODEL = "model.json"
 ASSIGNMENTS = "assignments.csv"
 PARQUET_ASSIGNMENTS = "assignments.parquet"
 CLUSTERS = "clusters.csv"
+BY_SAMPLE = "frequencies.csv", "medians.csv", "quality.csv", "shifts.csv"
 REPORT = "report.html"
 TABLE = "candidates.csv"
 CANDIDATES = "candidates"
@@ -36,14 +40,32 @@ def stage_models(folder: OutputFolder, model: Model, candidates: Sequence[Model 
                 staged.write_text(to_json(each), encoding="utf-8")
 
 
-def remove_outdated(folder: Path, model: Model, assignments: str) -> None:
+def stage_tables(
+    folder: OutputFolder, tables: Mapping[str, Mapping[str, NDArray[Any]]], prefix: str = ""
+) -> list[str]:
+    """Gives the names of their files."""
+    from em_coordinator.results.tables import write_table
+
+    names = [f"{prefix}{name}.csv" for name in tables]
+    for name, columns in zip(names, tables.values(), strict=True):
+        write_table(folder.stage(name), [*columns], [[*columns.values()]])
+    return names
+
+
+def had_samples(folder: Path) -> bool:
+    """Whether the tables by sample in the folder are a fit's, and not the user's own."""
+    try:
+        return (folder / BY_SAMPLE[0]).read_bytes().startswith(b"sample,cluster,count,share")
+    except OSError:
+        return False
+
+
+def remove_outdated(folder: Path, model: Model, written: Sequence[str], samples_too: bool) -> None:
     """After a commit: the files of an earlier fit that this one has not replaced."""
     current = {each.name for each in model.record.candidates or () if each.bic is not None}
     outdated = [path for path in folder.glob(f"{CANDIDATES}/g*-*.json") if path.stem not in current]
-    outdated += [
-        folder / name for name in (ASSIGNMENTS, PARQUET_ASSIGNMENTS) if name != assignments
-    ]
-    outdated += [folder / CLUSTERS] * (model.tree is None)
+    tables = ASSIGNMENTS, PARQUET_ASSIGNMENTS, CLUSTERS, *BY_SAMPLE * samples_too
+    outdated += [folder / name for name in tables if name not in written]
     for path in [*outdated, folder / REPORT, *([] if current else [folder / TABLE])]:
         path.unlink(missing_ok=True)
 
@@ -54,7 +76,8 @@ def set_earlier_aside(folder: Path) -> bool:
         return False
     shutil.rmtree(folder / EARLIER / CANDIDATES, ignore_errors=True)
     (folder / EARLIER).mkdir(exist_ok=True)
-    for name in MODEL, ASSIGNMENTS, PARQUET_ASSIGNMENTS, CLUSTERS, REPORT, TABLE, CANDIDATES:
+    tables = ASSIGNMENTS, PARQUET_ASSIGNMENTS, CLUSTERS, *BY_SAMPLE * had_samples(folder)
+    for name in MODEL, *tables, REPORT, TABLE, CANDIDATES:
         if (folder / name).exists():
             (folder / name).replace(folder / EARLIER / name)
     return True

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from em_coordinator.data.rows import Facts, concatenated
+from em_coordinator.data.rows import concatenated
 from em_coordinator.data.subsets import uniform
 from em_coordinator.fitting.outliers import FAR
 from em_coordinator.model.model import Model
@@ -32,19 +32,22 @@ class Members(NamedTuple):
 
     @staticmethod
     def of(block: Block, clusters: Integers, outlier_scores: Array, chances: Array) -> "Members":
-        draws = uniform(block.first_row + np.arange(len(block)), 0)
-        weights = np.ones(len(block)) if block.weights is None else block.weights
-        kept = np.flatnonzero((draws < chances[clusters]) & (weights > 0))
         return Members(
-            np.bincount(clusters, weights, len(chances)).astype(np.float64),
+            np.bincount(clusters, block.weights, len(chances)).astype(np.float64),
             int((outlier_scores > FAR).sum()),
-            Block(block.rows, 0, block.weights, clusters).take(kept),
+            kept_rows(block, clusters, chances),
         )
 
 
-def keeping_chances(model: Model, facts: Facts) -> Array:
-    """(clusters,) that a row is kept for the medians."""
-    weights, cells = model.cluster_weights, facts.n * facts.p
+def kept_rows(block: Block, clusters: Integers, chances: Array) -> Block:
+    is_kept = uniform(block.first_row + np.arange(len(block)), 0) < chances[clusters]
+    if block.weights is not None:
+        is_kept &= block.weights > 0
+    return Block(block.rows, 0, block.weights, clusters).take(np.flatnonzero(is_kept))
+
+
+def keeping_chances(weights: Array, cells: int) -> Array:
+    """(clusters,) that a row is kept for the medians, from the clusters' weights."""
     if cells <= _KEPT_CELLS:
         return np.ones(len(weights))
     return np.asarray(_KEPT_CELLS / 4 / len(weights) / (cells * weights))
@@ -67,7 +70,7 @@ class Profiles:
         return Profiles(
             sizes,
             sum(each.far for each in parts),
-            np.array([_medians(kept.take(own)) for own in members]),
+            medians_of(kept, len(sizes)),
             kept.take(np.sort(np.concatenate(shown))),
         )
 
@@ -102,18 +105,24 @@ class Profiles:
             words.append(", ".join(found) or "nothing stands out")
         return words
 
-    def save(self, path: Path, model: Model) -> None:
-        from em_coordinator.results.tables import write_table
+    def table(self, model: Model) -> dict[str, NDArray[Any]]:
+        numbers, counts = np.arange(len(self.sizes)) + 1, whole_if_they_are(self.sizes)
+        lines = {"cluster": numbers, "count": counts, "share": self.shares}
+        return lines | median_columns(model, self.medians, [*lines])
 
-        names = ["cluster", "count", "share"]
-        for name in short_names(model):
-            while name in names:
-                name += "_median"
-            names.append(name)
-        counts = self.sizes if (self.sizes % 1).any() else self.sizes.astype(np.int64)
-        write_table(
-            path, names, [[np.arange(len(counts)) + 1, counts, self.shares, *self.medians.T]]
-        )
+
+def whole_if_they_are(counts: Array) -> NDArray[Any]:
+    return counts if (counts % 1).any() else counts.astype(np.int64)
+
+
+def median_columns(model: Model, values: Array, taken: Sequence[str]) -> dict[str, NDArray[Any]]:
+    """(lines, p) values under the names of the model's columns."""
+    columns: dict[str, NDArray[Any]] = {}
+    for name, column in zip(short_names(model), values.T, strict=True):
+        while name in taken or name in columns:
+            name += "_median"
+        columns[name] = column
+    return columns
 
 
 def short_names(model: Model) -> list[str]:
@@ -123,6 +132,11 @@ def short_names(model: Model) -> list[str]:
         marker if marker and markers.count(marker) == 1 else column
         for column, marker in zip(model.columns, markers, strict=True)
     ]
+
+
+def medians_of(block: Block, count: int) -> Array:
+    """(count, p) of the rows with each label."""
+    return np.array([_medians(block.take(np.flatnonzero(block.labels == k))) for k in range(count)])
 
 
 def _medians(block: Block) -> Array:

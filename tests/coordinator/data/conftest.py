@@ -1,30 +1,11 @@
 import json
-import logging
-import signal
 
 import numpy as np
 import pyarrow as pa
 import pytest
 from pyarrow import parquet
-from typer.testing import CliRunner
 
-from em_coordinator.cli.main import app
 from tests.support.cases import random_mixture, simulate, with_holes
-
-
-@pytest.fixture
-def command(monkeypatch):
-    """Runs em-coordinator in this process, whose kernels are loaded, and gives what it said."""
-    monkeypatch.delenv("EM_WORKERS", raising=False)
-    monkeypatch.setattr(logging.getLogger(), "handlers", [])
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-
-    def run(*arguments, status=0):
-        result = CliRunner().invoke(app, [*map(str, arguments), "--debug"])
-        assert result.exit_code == status, result.output
-        return result.output
-
-    return run
 
 
 @pytest.fixture

@@ -219,7 +219,7 @@ def test_sizes():
     [
         ("--memory 1000", "with its unit"),
         ("--memory 1kB --coordinator 127.0.0.1:1", "do not fit"),
-        ("--memory 1GB --dask local", "Leave out --memory"),
+        ("--memory 1GB --dask tcp://127.0.0.1:1", "Leave out --memory"),
         ("--dask local --workers 127.0.0.1:1", "Keep one"),
     ],
 )

@@ -104,7 +104,7 @@ def test_several_files_are_one_data_set(write):
     assert dataset.rows[4:6].tolist() == [[2, 1], [0.25, 2]]
     total = first.stat().st_size + second.stat().st_size
     assert calls == sorted(calls)
-    assert calls[-1] == (total, total)
+    assert calls[-1] == (total, total, "b.csv (file 2 of 2)")
 
 
 @pytest.mark.parametrize(

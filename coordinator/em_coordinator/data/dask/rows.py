@@ -47,15 +47,31 @@ class DaskRows:
         ]
         return DaskRows(self.scheduler, persist(numbered))
 
+    def between(self, start: int, stop: int) -> "DaskRows":
+        parts = [
+            task("part", partial(_part, start, stop), partition)
+            for partition, (first, end) in self._placed()
+            if first < stop and start < end
+        ]
+        return DaskRows(self.scheduler, parts)
+
+    def _placed(self) -> Iterator[tuple[Delayed, tuple[int, int]]]:
+        runs = pairwise(accumulate((facts.n for facts in self._each), initial=0))
+        return zip(self.partitions, runs, strict=True)
+
     def blocks(self, edges: Sequence[int], insist: bool) -> list[Block]:
         blocks: list[Block] = []
-        runs = pairwise(accumulate((facts.n for facts in self._each), initial=0))
-        for partition, (first, end) in zip(self.partitions, runs, strict=True):
+        for partition, (first, end) in self._placed():
             inner = edges[bisect_right(edges, first) : bisect_left(edges, end)] if insist else ()
             for start, stop in pairwise([first, *inner, end]) if end > first else ():
                 within = slice(start - first, stop - first) if inner else None
                 blocks.append(PartitionBlock(self.scheduler, partition, within, start, stop))
         return blocks
+
+
+def _part(start: int, stop: int, block: Block) -> Block:
+    part = block.take(slice(max(start - block.first_row, 0), stop - block.first_row))
+    return replace(part, first_row=part.first_row - start)
 
 
 class PartitionBlock(DeferredBlock):

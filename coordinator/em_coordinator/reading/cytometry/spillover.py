@@ -8,8 +8,8 @@ import numpy as np
 
 from em_coordinator.reading.cytometry.keywords import Keywords
 from em_coordinator.reading.cytometry.naming import before_compensation
-from em_coordinator.reading.cytometry.side_tables import WORST_CONDITION
 from em_coordinator.reading.names import folded, tidy
+from em_coordinator.reading.side_tables import WORST_CONDITION
 from em_shared.arrays import Array
 from em_shared.messages import Message, listed, quoted
 

@@ -1,14 +1,15 @@
-"""The small tables that go with a study's files: its spillover matrix, and its panel."""
+"""The small tables that go with a study's files, such as its spillover matrix and its panel."""
 
 import csv
 import io
+from collections import Counter
 from dataclasses import dataclass
 from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
 
-from em_coordinator.reading.files import files_of, open_source
+from em_coordinator.reading.files import Source, damaged, files_of, open_source
 from em_coordinator.reading.names import folded, tidy
 from em_coordinator.reading.text.encoding import find_encoding
 from em_shared.errors import InputError
@@ -49,7 +50,7 @@ class PanelLine:
 
 def read_spillover(path: str | Path) -> Spillover:
     """The names head the last square block of numbers. A first column may name its lines."""
-    lines = _lines(path)
+    lines = read_lines(path)
     start = len(lines)
     while start and len(lines[start - 1]) == len(lines[-1]) and _numbers(lines[start - 1][1:]):
         start -= 1
@@ -80,7 +81,7 @@ def read_spillover(path: str | Path) -> Spillover:
 
 def read_panel(path: str | Path) -> list[PanelLine]:
     titled = dropwhile(
-        lambda line: set(_HEADS["channel"]).isdisjoint(map(folded, line)), _lines(path)
+        lambda line: set(_HEADS["channel"]).isdisjoint(map(folded, line)), read_lines(path)
     )
     heads, *lines = [*titled] or [[]]
     at = {
@@ -107,20 +108,47 @@ def read_panel(path: str | Path) -> list[PanelLine]:
     return list(panel.values())
 
 
-def _lines(path: str | Path) -> list[list[str]]:
+def read_lines(path: str | Path) -> list[list[str]]:
     """The cells of those that are not blank, without the columns that are empty at the end."""
     with files_of([path]) as (file, *_), open_source(file) as source:
-        encoding, content = find_encoding(source, None)[0], source.head(_LARGEST_BYTES)
-    text = content.decode(encoding, "replace").removeprefix("\ufeff").replace("\0", "")
-    last = "".join(text.strip().splitlines()[-1:])
-    separator = next((each for each in "\t;" if each in last), ",")
-    try:
-        records = [*csv.reader(io.StringIO(text, newline=None), delimiter=separator)]
-    except csv.Error as error:
-        raise InputError(f"{file.label} is no table of text ({error}). Save it as CSV.") from error
+        is_workbook = source.head(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+        records = _sheet_records(source) if is_workbook else _text_records(source)
     lines = [cells for record in records if any(cells := [*map(tidy, record)])]
     width = max((j + 1 for line in lines for j, cell in enumerate(line) if cell), default=0)
     return [line[:width] for line in lines]
+
+
+def _text_records(source: Source) -> list[list[str]]:
+    """A name may hold any separator, so the one that splits most lines evenly is meant."""
+    encoding, content = find_encoding(source, None)[0], source.head(_LARGEST_BYTES)
+    text = content.decode(encoding, "replace").removeprefix("\ufeff").replace("\0", "")
+
+    def evenness(records: list[list[str]]) -> int:
+        return max(Counter(len(each) for each in records if len(each) > 1).values(), default=0)
+
+    try:
+        splits = ([*csv.reader(io.StringIO(text, newline=None), delimiter=c)] for c in "\t;,|")
+        return max(splits, key=evenness)
+    except csv.Error as error:
+        text = f"{source.label} is no table of text ({error}). Save it as CSV."
+        raise InputError(text) from error
+
+
+def _sheet_records(source: Source) -> list[list[str]]:
+    """Of the first sheet that holds anything."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    def text(cell: object) -> str:
+        return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+    try:
+        source.stream.seek(0)
+        book = CalamineWorkbook.from_filelike(source.stream)
+        sheets = [*map(book.get_sheet_by_name, book.sheet_names)]
+    except CalamineError as error:
+        raise damaged(source.label, error) from error
+    small = (each.to_python() for each in sheets if 0 < each.height * each.width < _LARGEST_BYTES)
+    return [[*map(text, row)] for row in next(small, [])]
 
 
 def _numbers(cells: list[str]) -> list[float]:
