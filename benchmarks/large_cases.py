@@ -82,10 +82,10 @@ def iteration(
 
 
 @contextmanager
-def workers(count: int) -> Iterator[list[str]]:
+def workers(count: int, *options: str) -> Iterator[list[str]]:
     """The addresses of so many `em-worker` processes with one thread each."""
     command = [sys.executable, "-m", "em_worker", "--host", "127.0.0.1", "--port", "0"]
-    command += ["--threads", "1", "--quiet"]
+    command += ["--threads", "1", "--quiet", *options]
     started = [subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for _ in range(count)]
     try:
         yield [process.stdout.readline().split()[-1] for process in started]

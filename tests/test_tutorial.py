@@ -1,4 +1,4 @@
-"""The commands of docs/tutorial.md run as typed, and give what it shows and says."""
+"""The commands of the tutorial and of the study run as typed, and give what those pages show."""
 
 import os
 import re
@@ -17,18 +17,23 @@ TUTORIAL = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
 BLOCKS = re.findall(r"```(sh|text)\n(.*?)```", TUTORIAL, re.S)
 
 
+def typed(script, folder):
+    variables = environment(PATH=sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"])
+    done = subprocess.run(
+        ["sh", "-ec", script], cwd=folder, env=variables, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
 @pytest.fixture(scope="module")
 def followed(tmp_path_factory):
     """The folder in which the commands ran, and each shown output with the true one."""
     folder, outputs = tmp_path_factory.mktemp("tutorial"), []
     (folder / "coordinator").symlink_to(ROOT / "coordinator")
-    variables = environment(PATH=sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"])
     for kind, text in BLOCKS:
         if kind == "sh":
-            done = subprocess.run(
-                ["sh", "-ec", text], cwd=folder, env=variables, capture_output=True, text=True
-            )
-            assert done.returncode == 0, done.stderr
+            done = typed(text, folder)
         else:
             outputs.append((text, done.stdout))
     return folder, outputs
@@ -68,3 +73,15 @@ def test_the_new_rows_are_placed_as_in_the_table(followed):
         assert found.cluster[name] == int(cluster)
         true = found.loc[name, ["uncertainty", "outlier_score"]].tolist()
         assert true == pytest.approx([*map(float, figures)], abs=0.02)
+
+
+def test_the_walk_through_a_study(tmp_path, monkeypatch, capsys):
+    page = (ROOT / "docs" / "cytometry.md").read_text(encoding="utf-8")
+    blocks = {k: re.findall(rf"```{k}\n(.*?)```", page, re.S) for k in ("sh", "python", "text")}
+    (tmp_path / "tools").symlink_to(ROOT / "tools")
+    done = typed("".join(blocks["sh"]), tmp_path)
+    monkeypatch.chdir(tmp_path / "study")
+    exec("".join(blocks["python"]), {})
+    printed = done.stdout + done.stderr + capsys.readouterr().out
+    assert re.findall(r"There are (\d+) clusters", printed) == ["12", "6"]
+    assert [line for line in "".join(blocks["text"]).splitlines() if line not in printed] == []

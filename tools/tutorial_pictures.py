@@ -1,6 +1,7 @@
-"""Cut the tutorial's pictures out of its reports: python tools/tutorial_pictures.py [FOLDER]
+"""Cut the manual's pictures out of its reports: python tools/tutorial_pictures.py [FOLDER]
 
-FOLDER is where the commands of docs/tutorial.md were run. Chromium must be on PATH.
+FOLDER is where the commands of docs/tutorial.md or docs/cytometry.md were run.
+Chromium must be on PATH.
 """
 
 import io
@@ -14,11 +15,12 @@ from playwright.sync_api import sync_playwright
 IMAGES = Path(__file__).parent.parent / "docs" / "images"
 # The name of each picture, its fit, and its part of that fit's report.
 PICTURES = (
-    ("normal", "normal-fit", "#pairs .pairs"),
-    ("findings", "skewed-fit", "#findings"),
-    ("clusters", "skewed-fit", "#pairs .pairs"),
-    ("marginals", "skewed-fit", "#marginals .flow"),
-    ("goodness", "skewed-fit", "#goodness .flow"),
+    ("tutorial-normal", "normal-fit", "#pairs .pairs"),
+    ("tutorial-findings", "skewed-fit", "#findings"),
+    ("tutorial-clusters", "skewed-fit", "#pairs .pairs"),
+    ("tutorial-marginals", "skewed-fit", "#marginals .flow"),
+    ("tutorial-goodness", "skewed-fit", "#goodness .flow"),
+    ("study", "samples-clusters", "#groups .flow"),
 )
 
 
@@ -33,8 +35,9 @@ def main(folder: str = ".") -> None:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         page = browser.new_page(viewport={"width": 1100, "height": 900})
         for name, fit, part in PICTURES:
-            page.goto(Path(folder, fit, "report.html").resolve().as_uri())
-            save_trimmed(page.locator(part).screenshot(), IMAGES / f"tutorial-{name}.png")
+            if (report := Path(folder, fit, "report.html")).exists():
+                page.goto(report.resolve().as_uri())
+                save_trimmed(page.locator(part).first.screenshot(), IMAGES / f"{name}.png")
 
 
 if __name__ == "__main__":
