@@ -32,12 +32,13 @@ class RaceRows:
     is_whole: bool
 
     @staticmethod
-    def of(rows: Rows, chosen: RandomRows, has_tails: bool) -> "RaceRows":
-        is_whole = rows.facts.n <= chosen.size
-        block = rows.block if is_whole and isinstance(rows, HeldRows) else gather(rows, chosen)
-        if not is_whole:
-            block = _with_far_rows(rows, chosen, block, has_tails)
-        return RaceRows(rows.facts.in_rows(block), is_whole)
+    def of(rows: Rows, chosen: RandomRows) -> tuple["RaceRows", "RaceRows"]:
+        """For families with normal tails, and for those whose tails may be heavy."""
+        if rows.facts.n <= chosen.size:
+            block = rows.block if isinstance(rows, HeldRows) else gather(rows, chosen)
+            return (whole := RaceRows(rows.facts.in_rows(block), True)), whole
+        light, heavy = map(rows.facts.in_rows, _with_far_rows(rows, chosen, gather(rows, chosen)))
+        return RaceRows(light, False), RaceRows(heavy, False)
 
     @cached_property
     def resolution(self) -> Array:
@@ -98,11 +99,11 @@ def _pile_in(column: Array, least: int) -> str:
     return "limit" if is_at_limit and counts[top] > 5 * np.partition(counts, -2)[-2] else ""
 
 
-def _with_far_rows(rows: Rows, chosen: RandomRows, draw: Block, has_tails: bool) -> Block:
+def _with_far_rows(rows: Rows, chosen: RandomRows, draw: Block) -> list[Block]:
     """The far rows stand for themselves alone, so they weigh less than those of the draw.
 
     Heavy tails make a very distant group cheap to ignore, and at such a weight it would lose to a
-    component that fits the draw's noise. For those families it keeps its whole weight.
+    component that fits the draw's noise. In the second block, it keeps its whole weight.
     """
     from em_shared.steps.k_means import Points, k_means
 
@@ -123,9 +124,11 @@ def _with_far_rows(rows: Rows, chosen: RandomRows, draw: Block, has_tails: bool)
     far, rest = concatenated(block for _, block in parts).take(order), draw.take(near)
     whole = concatenated([rest, far])
     shares = np.repeat([1, len(draw) / rows.facts.n], [len(rest), len(far)])
-    if has_tails:
-        shares[len(rest) :][distances[order] > _VERY_FAR * edge] = 1
-    return replace(whole, weights=shares if whole.weights is None else shares * whole.weights)
+    is_very_far = np.r_[np.zeros(len(rest), bool), distances[order] > _VERY_FAR * edge]
+    own = 1.0 if whole.weights is None else whole.weights
+    return [
+        replace(whole, weights=own * each) for each in (shares, np.maximum(shares, is_very_far))
+    ]
 
 
 def _distances(middle: Array, scale: Array, centres: Array, rows: Array) -> Array:

@@ -34,18 +34,17 @@ class Subsets:
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
         self._drawn: dict[RandomRows, Rows] = {}
-        self._for_race: dict[tuple[RandomRows, bool], RaceRows] = {}
+        self._for_race: dict[RandomRows, tuple[RaceRows, RaceRows]] = {}
         self._lock = threading.Lock()
 
     def for_race(self, shape: Shape, seed: int, has_tails: bool = False) -> RaceRows:
         """All the rows, or a draw from the whole."""
         facts, size = self.rows.facts, min(_race_rows(shape), self.rows.facts.n)
         chosen = RandomRows(facts, size, seed, size // shape.g if facts.class_sizes else 0)
-        key = chosen, has_tails and size < facts.n
         with self._lock:
-            if key not in self._for_race:
-                self._for_race[key] = RaceRows.of(self.rows, *key)
-            return self._for_race[key]
+            if chosen not in self._for_race:
+                self._for_race[chosen] = RaceRows.of(self.rows, chosen)
+            return self._for_race[chosen][has_tails]
 
     def growing_sizes(self, shape: Shape) -> list[int]:
         """Empty unless n is well above the race's rows."""
