@@ -124,6 +124,8 @@ def run(
             fitted = work(dataset, where, display.fitting, output.checkpoint)
             display.doing("Writing the results")
             counts, written = output.write(fitted, dataset, executor)
+        if gated is not None:
+            gated.folder.commit()  # before the report, which may be interrupted
         if not given.no_report:
             display.doing("Drawing the report")
             if draw_report(out / REPORT, fitted.model, dataset, counts, executor):

@@ -135,7 +135,7 @@ def _text_records(source: Source) -> list[list[str]]:
 
 
 def _sheet_records(source: Source) -> list[list[str]]:
-    """Of the first sheet that holds anything."""
+    """Of the sheet with the most cells, since a cover or notes may come first."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     def text(cell: object) -> str:
@@ -147,8 +147,9 @@ def _sheet_records(source: Source) -> list[list[str]]:
         sheets = [*map(book.get_sheet_by_name, book.sheet_names)]
     except CalamineError as error:
         raise damaged(source.label, error) from error
-    small = (each.to_python() for each in sheets if 0 < each.height * each.width < _LARGEST_BYTES)
-    return [[*map(text, row)] for row in next(small, [])]
+    small = (each.to_python() for each in sheets if each.height * each.width < _LARGEST_BYTES)
+    rows = max(small, key=lambda rows: sum(cell != "" for row in rows for cell in row), default=[])
+    return [[*map(text, row)] for row in rows]
 
 
 def _numbers(cells: list[str]) -> list[float]:

@@ -189,6 +189,7 @@ def test_files_of_one_name_keep_their_folders_and_a_workbook_lists_them(command)
         [0.5, "1\\A1", "y"],
     ):
         book.active.append(line)
+    book.create_sheet("Cover", 0).append(["Samples of May"])
     book.save("groups.xlsx")
     command("cluster", "runs", "--samples", "groups.xlsx", "-g", "9", "--write-fcs", "gated")
     lines = texts("runs-clusters/quality.csv")[["sample", "dose"]].to_numpy().tolist()
