@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from multinode_em._errors import FitWarning, FlatDataWarning
     from multinode_em._estimator import FiniteMixture
     from multinode_em._table import Table, read_example, read_table
+    from multinode_em._uncertainty import compare
 
     __version__: str
 
@@ -34,6 +35,7 @@ __all__ = [
     "Table",
     "UnavailableError",
     "cfust",
+    "compare",
     "plots",
     "read_example",
     "read_table",
@@ -47,6 +49,7 @@ _HOMES = {
     "MixtureClustering": "multinode_em._clustering",
     "Table": "multinode_em._table",
     "cfust": "multinode_em._distribution",
+    "compare": "multinode_em._uncertainty",
     "read_example": "multinode_em._table",
     "read_table": "multinode_em._table",
 }

@@ -22,6 +22,7 @@ from em_coordinator.cli.predict import predict
 from em_coordinator.cli.report import report
 from em_coordinator.cli.sample import sample
 from em_coordinator.cli.serve import serve
+from em_coordinator.cli.uncertainty import compare, intervals
 from em_coordinator.cli.workers import workers
 from em_shared.errors import EmError
 from em_shared.logs import configure_logging, get_logger
@@ -50,7 +51,8 @@ def _as_command(command: Callable[..., None]) -> Callable[..., None]:
 
     def run(**values: Any) -> None:
         for name, kind in groups.items():
-            values[name] = kind(**{f.name: values.pop(f.name) for f in dataclasses.fields(kind)})
+            own = inspect.signature(kind).parameters
+            values[name] = kind(**{each: values.pop(each) for each in own})
         logs = values["logs"]
         configure_logging(logs.quiet, logs.log_format, logs.debug)
         # A scheduler's SIGTERM deserves the same orderly end as Ctrl-C.
@@ -112,7 +114,7 @@ def _quick_start(needs_pandas: bool) -> Iterator[None]:
 
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
-for _command in cluster, fit, predict, sample, report, workers, serve:
+for _command in cluster, fit, predict, sample, report, intervals, compare, workers, serve:
     app.command()(_as_command(_command))
 
 

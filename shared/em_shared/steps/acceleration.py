@@ -373,6 +373,31 @@ def remember(
     )
 
 
+class Slopes(NamedTuple):
+    """The gradient of ℓ, less any penalty."""
+
+    log_weights: Array  # (g,) of weights that are then scaled to a sum of 1
+    mu: Array  # (g, p)
+    delta: Array  # (g, p, q)
+    sigma_root: Array  # shaped as sigma: of its lower Cholesky factor
+    inverse_nu: Array  # (g,)
+
+
+def slopes_at(mixture: Mixture, sums: Sums, constraints: Constraints) -> Slopes:
+    g, p, q = mixture.shape
+    table = remember(None, mixture, sums, constraints, mixture).here[_SLOPE].reshape(g, -1)
+    mu, delta, root = np.split(table[:, 1:-1], [p, p + p * q], axis=1)
+    return Slopes(
+        table[:, 0], mu, delta.reshape(g, p, q), root.reshape(mixture.sigma.shape), table[:, -1]
+    )
+
+
+def within_bounds(mixture: Mixture, sums: Sums, constraints: Constraints) -> Mixture:
+    """With each sigma raised to the floor and to the bound on skewness, in its form."""
+    memory = remember(None, mixture, sums, constraints, mixture)
+    return moved(memory, 0.0, np.zeros(memory.here.shape[1]), mixture, constraints)
+
+
 def direction_of(memory: Memory) -> tuple[Array, float]:
     """The step, and its first-order gain."""
     here, pairs = np.ascontiguousarray(memory.here), np.ascontiguousarray(memory.pairs)

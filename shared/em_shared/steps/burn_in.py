@@ -1,5 +1,6 @@
 """One start of the race, from its partition to the end of its burn-in, all in one process.
 
+A bootstrap replicate is the same job, from given parameters, on rows that are drawn again.
 Like the other jobs, it imports the kernels on first use.
 """
 
@@ -58,6 +59,8 @@ class BurnIn:
     compact: bool = False  # whether a fresh start's sigma is
     regroupings: int | None = None  # how often to regroup a given start; None for the usual
     target: float | None = None  # a start gives up once it is unlikely to pass this
+    settled_gain: float | None = None  # an iteration that gains less is the last; None as usual
+    resamples: bool = False  # whether each start runs on its own bootstrap sample of the block
 
     @property
     def shape(self) -> Shape:
@@ -75,6 +78,9 @@ class BurnIn:
         return {}
 
     def __call__(self, start: Start, /) -> Finish:
+        if self.resamples:
+            rng = np.random.default_rng([self.lattice.seed, start.number, 2])
+            return replace(self, block=_resampled(self.block, rng), resamples=False)(start)
         try:
             if start.initial is None:
                 return self._fresh(start.number)
@@ -121,7 +127,8 @@ class BurnIn:
         from em_shared.steps.em import Plan, short_run
 
         goal = -math.inf if target is None else target
-        plan = Plan(self.iterations, plain_steps, self.accelerate, _SETTLED_GAIN, goal)
+        settled = self.settled_gain or _SETTLED_GAIN
+        plan = Plan(self.iterations, plain_steps, self.accelerate, settled, goal)
         return short_run(self.block, start, self.constraints, self.resolution, self.lattice, plan)
 
     def _log_joint(self, mixture: Mixture) -> Array:
@@ -174,6 +181,14 @@ class BurnIn:
             return None
         is_better = not trial.failure and value_of(trial, self.constraints) > value + _SAME_MAXIMUM
         return trial if is_better else None
+
+
+def _resampled(block: Block, rng: np.random.Generator) -> Block:
+    """As many observations as the block stands for, drawn from it with replacement."""
+    weights = np.ones(len(block)) if block.weights is None else block.weights
+    counts = rng.multinomial(round(block.total_weight), weights / block.total_weight)
+    drawn = np.flatnonzero(counts)
+    return replace(block.take(drawn), weights=counts[drawn].astype(np.float64))
 
 
 def _mixture_of(finish: Finish) -> Mixture:

@@ -242,6 +242,8 @@ record(
     ("compact", "compact", BOOL),
     ("regroupings", "regroupings", INT.optional),
     ("target", "target", FLOAT.optional),
+    ("settled_gain", "settled_gain", FLOAT.optional),
+    ("resamples", "resamples", BOOL),
 )
 record(Start, ("number", "number", INT), ("initial", "initial", MIXTURE.optional))
 record(

@@ -71,10 +71,13 @@ def burn_in_work(job: Any, starts: Sequence[Any]) -> Work:
     tamings = min(len(starts), 3 if job.block.weights is None else 6)
     shared = 8 * n * p * (5 * tamings + 3) + min(_KEPT_PARTITION_BYTES, 8 * n * len(starts))
     is_scored = job.shape.sampled or any(start.initial is not None for start in starts)
+    is_fresh = job.regroupings != 0 or any(start.initial is None for start in starts)
     sphering = 0 if compact and p > WIDEST_SPHERED else 48 * p * p
     own = 8 * n * (12 * p + 7 * g * is_scored + 4 * q + 16) + 9 * g * min(n, TREE_ROWS) + sphering
     em = em_bytes(job.shape, job.iterations if job.accelerate else 0, compact)
     holes = _holes_bytes(job.shape, compact, job.block)
+    if job.resamples:  # Each start then has rows of its own, and shares nothing.
+        own, shared = own + 8 * n * (p + 6 + 18 * p * is_fresh), 0
     return Work(job.block.rows.nbytes, shared, own + em + holes)
 
 

@@ -20,8 +20,8 @@ from em_shared.wire.v1 import worker_pb2
 
 # A request names the oldest protocol that can serve it, so that a server which would overlook one
 # of its fields refuses it. The second adds the ridge, the prior and the floor, compact sigmas, and
-# the other forms of sigma.
-PROTOCOL, NEWEST_PROTOCOL = 1, 2
+# the other forms of sigma. The third adds bootstrap replicates.
+PROTOCOL, SECOND_PROTOCOL, NEWEST_PROTOCOL = 1, 2, 3
 _FIRST_FORMS = "full", "tied", "diag", "spherical"
 WORKER_SERVICE = worker_pb2.DESCRIPTOR.services_by_name["WorkerService"].full_name
 
@@ -56,6 +56,8 @@ class Rpc:
 
 def protocol_for(job: Any, items: Sequence[Any]) -> int:
     if isinstance(job, BurnIn):
+        if job.resamples or job.settled_gain is not None:
+            return NEWEST_PROTOCOL
         is_compact = job.compact or any(each.initial and each.initial.is_compact for each in items)
     else:
         holders = items if isinstance(job, MStep) else [job]
@@ -63,7 +65,7 @@ def protocol_for(job: Any, items: Sequence[Any]) -> int:
     is_plain = not isinstance(job, MStep | BurnIn) or (
         job.constraints.regularisation.is_plain and job.constraints.form.name in _FIRST_FORMS
     )
-    return PROTOCOL if is_plain and not is_compact else NEWEST_PROTOCOL
+    return PROTOCOL if is_plain and not is_compact else SECOND_PROTOCOL
 
 
 def check_header(header: worker_pb2.Header) -> None:

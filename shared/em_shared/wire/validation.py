@@ -96,6 +96,10 @@ def check_burn_in(job: BurnIn) -> None:
     check_within("burn_in", job.iterations, 0, limits.MAX_BURN_IN)
     _finite_array("resolution", job.resolution, (p,))
     _positive("resolution", job.resolution.min())
+    if job.settled_gain is not None:
+        _positive("settled_gain", job.settled_gain)
+    if job.resamples and not 1 <= job.block.total_weight <= limits.MAX_ROW_NUMBER:
+        raise InputError(f"rows that weigh {job.block.total_weight:g} in all cannot be resampled")
 
 
 def check_piece(job: EStep | Score, piece: Piece) -> None:

@@ -538,6 +538,8 @@ class StartJob(_message.Message):
     COMPACT_FIELD_NUMBER: _builtins.int
     REGROUPINGS_FIELD_NUMBER: _builtins.int
     TARGET_FIELD_NUMBER: _builtins.int
+    SETTLED_GAIN_FIELD_NUMBER: _builtins.int
+    RESAMPLES_FIELD_NUMBER: _builtins.int
     sample: _builtins.bytes
     """The digest of the block that the race runs on."""
     g: _builtins.int
@@ -552,6 +554,12 @@ class StartJob(_message.Message):
     """How often to dissolve and split components of a given start; absent for the usual."""
     target: _builtins.float
     """A start from a partition gives up once its log-likelihood is unlikely to pass this."""
+    settled_gain: _builtins.float
+    """An iteration that gains less is a start's last; absent for the usual.
+    A request with this or with resamples names protocol 3.
+    """
+    resamples: _builtins.bool
+    """Whether each start runs on its own bootstrap sample, which the seed and its number fix."""
     @_builtins.property
     def constraints(self) -> _model_pb2.Constraints: ...
     @_builtins.property
@@ -577,21 +585,27 @@ class StartJob(_message.Message):
         compact: _builtins.bool = ...,
         regroupings: _builtins.int | None = ...,
         target: _builtins.float | None = ...,
+        settled_gain: _builtins.float | None = ...,
+        resamples: _builtins.bool = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_nu", b"_nu", "_regroupings", b"_regroupings", "_target", b"_target", "constraints", b"constraints", "lattice", b"lattice", "nu", b"nu", "regroupings", b"regroupings", "resolution", b"resolution", "target", b"target"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_nu", b"_nu", "_regroupings", b"_regroupings", "_settled_gain", b"_settled_gain", "_target", b"_target", "constraints", b"constraints", "lattice", b"lattice", "nu", b"nu", "regroupings", b"regroupings", "resolution", b"resolution", "settled_gain", b"settled_gain", "target", b"target"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_nu", b"_nu", "_regroupings", b"_regroupings", "_target", b"_target", "accelerate", b"accelerate", "burn_in", b"burn_in", "compact", b"compact", "constraints", b"constraints", "g", b"g", "lattice", b"lattice", "nu", b"nu", "q", b"q", "regroupings", b"regroupings", "resolution", b"resolution", "sample", b"sample", "target", b"target"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_nu", b"_nu", "_regroupings", b"_regroupings", "_settled_gain", b"_settled_gain", "_target", b"_target", "accelerate", b"accelerate", "burn_in", b"burn_in", "compact", b"compact", "constraints", b"constraints", "g", b"g", "lattice", b"lattice", "nu", b"nu", "q", b"q", "regroupings", b"regroupings", "resamples", b"resamples", "resolution", b"resolution", "sample", b"sample", "settled_gain", b"settled_gain", "target", b"target"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__nu: _TypeAlias = _typing.Literal["nu"]  # noqa: Y015
     _WhichOneofArgType__nu: _TypeAlias = _typing.Literal["_nu", b"_nu"]  # noqa: Y015
     _WhichOneofReturnType__regroupings: _TypeAlias = _typing.Literal["regroupings"]  # noqa: Y015
     _WhichOneofArgType__regroupings: _TypeAlias = _typing.Literal["_regroupings", b"_regroupings"]  # noqa: Y015
+    _WhichOneofReturnType__settled_gain: _TypeAlias = _typing.Literal["settled_gain"]  # noqa: Y015
+    _WhichOneofArgType__settled_gain: _TypeAlias = _typing.Literal["_settled_gain", b"_settled_gain"]  # noqa: Y015
     _WhichOneofReturnType__target: _TypeAlias = _typing.Literal["target"]  # noqa: Y015
     _WhichOneofArgType__target: _TypeAlias = _typing.Literal["_target", b"_target"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__nu) -> _WhichOneofReturnType__nu | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__regroupings) -> _WhichOneofReturnType__regroupings | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__settled_gain) -> _WhichOneofReturnType__settled_gain | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__target) -> _WhichOneofReturnType__target | None: ...
 

@@ -1,0 +1,269 @@
+"""The `intervals` and `compare` commands."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from em_coordinator.cli.fit_options import ClassOptions, ModelOptions
+from em_coordinator.cli.options import (
+    DataOptions,
+    LogOptions,
+    ModelPath,
+    option,
+    refuse_overwriting,
+)
+from em_coordinator.cli.place import PlaceOptions, open_place
+from em_coordinator.cli.progress import ProgressDisplay, announce
+from em_coordinator.cli.run import Data, chosen_example, request_of
+from em_coordinator.cli.summary import say, show_table
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.executors.base import Executor
+from em_coordinator.fitting.settings import Criterion
+from em_coordinator.fitting.uncertainty.result import USUAL_REPLICATES, Comparison, Intervals
+from em_coordinator.model.file import read_model
+from em_coordinator.model.model import Model
+from em_coordinator.reading.examples import EXAMPLES
+from em_coordinator.reading.request import Request
+from em_coordinator.report.interval_text import interval_text
+from em_coordinator.results.atomic import atomic_file
+from em_shared.errors import InputError
+from em_shared.families import FAMILIES
+from em_shared.logs import get_logger
+
+_log = get_logger(__name__)
+
+_LOG_EVERY_SECONDS = 5.0
+_LEVEL_OF_THE_TEST = 0.05
+
+Example = Annotated[
+    str | None, typer.Option(metavar="NAME", help=f"Bundled data: {', '.join(EXAMPLES)}.")
+]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE.csv", help="Also write the table: .csv, .tsv or .parquet."),
+]
+
+
+# In these groups, a field with init=False is an option of `fit` that makes no sense here.
+
+
+@dataclass(frozen=True)
+class _Reading(DataOptions):
+    keep: None = field(default=None, init=False)
+
+
+@dataclass(frozen=True)
+class _Roles(ClassOptions):
+    init_labels: None = field(default=None, init=False)
+
+
+@dataclass(frozen=True)
+class _RolesBesideAModel(_Roles):
+    columns: None = field(default=None, init=False)
+    exclude: None = field(default=None, init=False)
+
+
+@dataclass(frozen=True)
+class _Models(ModelOptions):
+    components: Annotated[
+        str | None,
+        option(
+            "Model",
+            "A range or a list: each is tested against the next. Default: 1-4.",
+            "G",
+            "-g",
+            "--components",
+        ),
+    ] = None
+    family: Annotated[
+        str | None, option("Model", f"One of {', '.join(FAMILIES)}. Default: cfust.", "NAME")
+    ] = None
+    skew_rank: Annotated[
+        str | None,
+        option(
+            "Model", "Columns of delta, for cfust and cfusn. Default: p.", "Q", "-q", "--skew-rank"
+        ),
+    ] = None
+    covariance: Annotated[
+        str, option("Model", "One form of sigma, as for fit. Default: full.", "FORM")
+    ] = "full"
+    criterion: Criterion = field(default=Criterion.BIC, init=False)
+    fix: None = field(default=None, init=False)
+    init: None = field(default=None, init=False)
+
+
+class CountingDisplay(ProgressDisplay):
+    """With a bar for work that can be counted."""
+
+    def counting(self, what: str, done: int, total: int) -> None:
+        text = f"{what}: {done:,} of {total:,}"
+        self._bar.update(self._task, description=text, completed=done, total=total)
+        if not self._live and time.monotonic() - self._logged_at > _LOG_EVERY_SECONDS:
+            self._logged_at = time.monotonic()
+            _log.info(text)
+
+
+def intervals(
+    model_path: ModelPath,
+    data: Annotated[
+        list[str] | None, typer.Argument(help="The files of the model's fit.", show_default=False)
+    ] = None,
+    *,
+    example: Example = None,
+    level: Annotated[float, typer.Option(metavar="X", help="Of the intervals.")] = 0.95,
+    bootstrap: Annotated[
+        int | None,
+        typer.Option(metavar="N", help="Replicates, such as 999. Default: the information."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="S", help="Fixes the replicates.")] = 0,
+    out: Out = None,
+    roles: _RolesBesideAModel,
+    reading: _Reading,
+    place: PlaceOptions,
+    logs: LogOptions,
+) -> None:
+    """Give each parameter of a model its standard error and its confidence interval."""
+    from em_coordinator.engine import intervals as engine  # SciPy is slow to import
+
+    engine.check_request(level, bootstrap)
+    model = read_model(model_path)
+    if not data and example is None:
+        raise InputError("Intervals need the rows of the model's fit. Give DATA or --example.")
+    request = request_of(data, chosen_example(data, example, "intervals"), reading, roles)
+    request = request.for_model(model.columns, model.preprocessing, model.markers)
+    refuse_overwriting(out, [model_path, *request.paths])
+    with _opened(request, out, place, logs) as (dataset, executor, display, table):
+        display.doing("Checking the maximum")
+        found = engine.intervals(
+            model, dataset, executor, level, bootstrap, seed=seed, track=display.counting
+        )
+        table += [each.entries(for_python=False) for each in found.rows]
+    show_intervals(model, found)
+    _say_written(out)
+
+
+def show_intervals(model: Model, found: Intervals) -> None:
+    text = interval_text(model, found)
+    say(text.caption)
+    if text.rows:
+        show_table(text.heads, text.rows)
+    for line in [""] * bool(text.notes) + text.notes:
+        say(line)
+    for warning in found.warnings:
+        _log.warning(warning)
+
+
+def compare(
+    data: Data = None,
+    *,
+    example: Example = None,
+    bootstrap: Annotated[
+        int, typer.Option(metavar="N", help="Replicates for each test; 0 gives only the criteria.")
+    ] = USUAL_REPLICATES,
+    out: Out = None,
+    model: _Models,
+    roles: _Roles,
+    reading: _Reading,
+    place: PlaceOptions,
+    logs: LogOptions,
+) -> None:
+    """Test each number of components against the next, by a bootstrap likelihood ratio."""
+    from em_coordinator.engine import compare as engine
+
+    request = request_of(data, chosen_example(data, example, "compare"), reading, roles)
+    settings = model.settings(FAMILIES["cfust"], None)
+    refuse_overwriting(out, request.paths)
+    with _opened(request, out, place, logs) as (dataset, executor, display, table):
+        lines = engine.compare(
+            dataset, settings, executor, bootstrap, watch=display.fitting, track=display.counting
+        )
+        table += [each.entries(for_python=False) for each in lines]
+    say(f"{settings.families[0].name} mixtures with {settings.forms[0]} sigma")
+    _show_comparison(lines)
+    _say_written(out)
+
+
+def _show_comparison(lines: Sequence[Comparison]) -> None:
+    def cell(value: float | None, form: str) -> str:
+        return "-" if value is None or math.isnan(value) else format(value, form)
+
+    forms = {
+        "g": ("components", "d"),
+        "Log-lik.": ("log_likelihood", ".2f"),
+        "Params": ("n_parameters", "d"),
+        "BIC": ("bic", ".1f"),
+        "ICL": ("icl", ".1f"),
+        "Entropy": ("entropy", ".1f"),
+        "Against": ("against", "d"),
+        "2 log LR": ("statistic", ".2f"),
+        "p": ("p_value", ".3g"),
+    }
+    rows = ([cell(getattr(each, name), form) for name, form in forms.values()] for each in lines)
+    show_table([*forms], rows)
+    say()
+    for each in lines:
+        if each.note:
+            say(f"g = {each.components}: {each.note}")
+    if tested := [each for each in lines if each.replicates is not None]:
+        count = (tested[0].replicates or 0) + (tested[0].failed or 0)
+        failures = [f"{each.failed:,} for g = {each.components}" for each in tested if each.failed]
+        say(f"Each test has {count:,} replicates. Failed: {', '.join(failures) or 'none'}.")
+        say(_verdict(lines))
+    if sound := [each for each in lines if not math.isnan(each.bic)]:
+        by_bic, by_icl = min(sound, key=lambda e: e.bic), min(sound, key=lambda e: e.icl)
+        say(f"BIC is best at g = {by_bic.components}, and ICL at g = {by_icl.components}.")
+
+
+def _verdict(lines: Sequence[Comparison]) -> str:
+    """The tests are read upward, to the first that does not reject."""
+    level = f"At the {_LEVEL_OF_THE_TEST:.0%} level"
+    for each in lines[:-1]:
+        if math.isnan(each.p_value):
+            return f"The tests choose no g, as there is none of g = {each.components}."
+        if 1 / (1 + (each.replicates or 0)) > _LEVEL_OF_THE_TEST:
+            return f"{level}, so few replicates can reject nothing."
+        if each.p_value > _LEVEL_OF_THE_TEST:
+            return f"{level}, the first that is not rejected is g = {each.components}."
+    return f"{level}, every g below {lines[-1].components} is rejected."
+
+
+@contextmanager
+def _opened(
+    request: Request, out: Path | None, place: PlaceOptions, logs: LogOptions
+) -> Iterator[tuple[Dataset, Executor, CountingDisplay, list[dict[str, Any]]]]:
+    """The lines that are added to the list go to `out`, which is known to be writable by then."""
+    with ExitStack() as stack:
+        display = stack.enter_context(CountingDisplay(logs))
+        staged = None if out is None else stack.enter_context(atomic_file(out))
+        dataset, executor = stack.enter_context(open_place(request, place, display))
+        announce(dataset)
+        table: list[dict[str, Any]] = []
+        yield dataset, executor, display, table
+        if staged is not None:
+            _write(staged, table)
+
+
+def _write(path: Path, lines: list[dict[str, Any]]) -> None:
+    import pyarrow as pa
+
+    from em_coordinator.results.tables import write_tables
+
+    def column(name: str) -> pa.Array:
+        cells = [None if line[name] == "" else line[name] for line in lines]
+        if name in ("row", "column", "note"):  # A column is a name, or the number of a direction.
+            return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
+        return pa.array(cells, from_pandas=True)  # NaN is then an empty cell
+
+    write_tables(path, [pa.table({name: column(name) for name in lines[0]})])
+
+
+def _say_written(out: Path | None) -> None:
+    if out is not None:
+        say()
+        say(f"Wrote {out}")

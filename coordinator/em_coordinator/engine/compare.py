@@ -1,0 +1,167 @@
+"""The one way to compare numbers of components: by the criteria, and by a bootstrap test."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import entr
+
+from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.rows import Rows, held
+from em_coordinator.engine import fit as engine
+from em_coordinator.engine.intervals import (
+    MOST_REPLICATES,
+    WEIGHTS,
+    constraints_of,
+    counted_rows,
+    say_cost,
+)
+from em_coordinator.executors.base import Executor
+from em_coordinator.fitting.fit import Watcher
+from em_coordinator.fitting.scoring import Precision, score_rows
+from em_coordinator.fitting.settings import Settings
+from em_coordinator.fitting.uncertainty.bootstrap import MOST_FAILED
+from em_coordinator.fitting.uncertainty.likelihood_ratio import (
+    NullModel,
+    p_value,
+    ratio_of,
+    replicate_bytes,
+    simulated_ratios,
+)
+from em_coordinator.fitting.uncertainty.maximum import ThinParts
+from em_coordinator.fitting.uncertainty.result import (
+    USUAL_REPLICATES,
+    Comparison,
+    Tracker,
+    untracked,
+)
+from em_coordinator.model.model import Model
+from em_coordinator.model.record import CandidateRecord
+from em_shared.errors import InputError
+from em_shared.logs import get_logger
+from em_shared.machine import usable_memory_bytes
+from em_shared.messages import Message, Setting, joined
+
+_log = get_logger(__name__)
+
+_USUAL_COUNT = 4  # of the numbers of components
+_FEWEST_TO_REJECT = 19  # replicates, at a level of 5%
+
+
+def compare(
+    dataset: Dataset,
+    settings: Settings,
+    executor: Executor,
+    bootstrap: int = USUAL_REPLICATES,
+    *,
+    watch: Watcher | None = None,
+    track: Tracker = untracked,
+) -> tuple[Comparison, ...]:
+    """Each number of components is tested against the next. One alone is joined by one more."""
+    settings = _with_components(settings, dataset)
+    rows = counted_rows(dataset)
+    _check(settings, rows, bootstrap)
+    like = held(rows, Setting.BOOTSTRAP) if bootstrap else None
+    fitted = engine.fit(dataset, settings, executor, watch=watch)
+    records = fitted.model.record.candidates or ()
+    models = [None if r.failure else m for r, m in zip(records, fitted.candidates, strict=True)]
+    lines = [_line(*pair, rows, executor) for pair in zip(records, models, strict=True)]
+    tests = [
+        (i, smaller, larger)
+        for i, (smaller, larger) in enumerate(pairwise(models))
+        if smaller and larger
+    ]
+    seconds = sum(_seconds(smaller) + _seconds(larger) for _, smaller, larger in tests)
+    say_cost(f"{2 * bootstrap * len(tests):,} fits of the replicates", bootstrap * seconds)
+    for i, smaller, larger in tests:
+        statistic = ratio_of(lines[i].log_likelihood, lines[i + 1].log_likelihood)
+        lines[i] = replace(lines[i], against=larger.mixture.g, statistic=statistic)
+        if like is None:
+            continue
+        if _rests_on_ties(smaller) or _rests_on_ties(larger):
+            text = (
+                "There is no test: a floor or {ridge} holds a component on equal values, which "
+                "simulated rows do not have. Leave out the tied column, or those rows."
+            )
+            lines[i] = _noted(lines[i], Message(text))
+            continue
+        pair = replace(settings, components=(smaller.mixture.g, larger.mixture.g))
+        null = NullModel(smaller.mixture, dataset.columns, like, pair)
+        lines[i] = _tested(lines[i], simulated_ratios(null, bootstrap, executor, track).tolist())
+    return tuple(lines)
+
+
+def _with_components(settings: Settings, dataset: Dataset) -> Settings:
+    least = len(dataset.classes or ()) or 1
+    counts = sorted(settings.components) or [*range(least, least + _USUAL_COUNT)]
+    return replace(settings, components=(*counts, *[counts[0] + 1] * (len(counts) == 1)))
+
+
+def _check(settings: Settings, rows: Rows, bootstrap: int) -> None:
+    if not replace(settings, components=(1,)).is_single:
+        text = (
+            "The test compares numbers of components within one kind of model. "
+            "Give one {family}, {covariance} and {skew_rank}."
+        )
+        raise InputError(Message(text))
+    if not settings.max_iter:
+        raise InputError(Message("The test needs fitted models. Give a {max_iter} above 0."))
+    if not 0 <= bootstrap <= MOST_REPLICATES:
+        text = "{bootstrap} is {}. Give up to {:,} replicates, such as 99, or 0 for no test."
+        raise InputError(Message(text, bootstrap, MOST_REPLICATES))
+    facts = rows.facts
+    if bootstrap and replicate_bytes(facts.total_weight, facts.p) > usable_memory_bytes():
+        text = (
+            "A replicate of {:,.0f} observations does not fit in memory. Give fewer rows or "
+            "smaller {}, or {} for the criteria alone."
+        )
+        raise InputError(Message(text, facts.total_weight, WEIGHTS, Setting.BOOTSTRAP.at(0)))
+    if 0 < bootstrap < _FEWEST_TO_REJECT:
+        text = "With {}, no p-value can be below {:.2f}. Give at least {}."
+        given = Setting.BOOTSTRAP.at(bootstrap)
+        _log.warning(Message(text, given, 1 / (bootstrap + 1), _FEWEST_TO_REJECT))
+
+
+def _line(
+    record: CandidateRecord, model: Model | None, rows: Rows, executor: Executor
+) -> Comparison:
+    if model is None:
+        return Comparison(record.g, note=record.failure)
+    likelihood, bic, icl, _ = (np.nan if each is None else each for each in record.figures)
+    note = "" if record.converged else Message("The fit has not converged. Raise {max_iter}.")
+    entropy = sum(_entropies(model, rows, executor))
+    return Comparison(record.g, likelihood, record.n_parameters, bic, icl, entropy, note=note)
+
+
+def _entropies(model: Model, rows: Rows, executor: Executor) -> Iterator[float]:
+    """Of each block."""
+    for scored in score_rows(executor, model.mixture, rows, Precision.FIT):
+        own, weights = entr(scored.posterior).sum(axis=1), scored.block.weights
+        yield float((own if weights is None else own * weights).sum())
+
+
+def _seconds(model: Model) -> float:
+    """What its fit took. It only informs the user, and decides nothing."""
+    return sum((model.record.seconds or {}).get(stage, 0) for stage in ("start", "em", "evaluate"))
+
+
+def _rests_on_ties(model: Model) -> bool:
+    return bool(ThinParts(model.mixture, constraints_of(model)).components.any())
+
+
+def _tested(line: Comparison, ratios: list[float]) -> Comparison:
+    sound = [each for each in ratios if not np.isnan(each)]
+    failed = len(ratios) - len(sound)
+    line = replace(line, replicates=len(sound), failed=failed)
+    if failed > MOST_FAILED * len(ratios):
+        text = (
+            "There is no test: {:,} of {:,} replicates had no sound fit. "
+            "Add {prior}, or choose a simpler {family} or {covariance}."
+        )
+        return _noted(line, Message(text, failed, len(ratios)))
+    return replace(line, p_value=p_value(line.statistic, sound))
+
+
+def _noted(line: Comparison, note: str) -> Comparison:
+    return replace(line, note=joined(" ", filter(None, [line.note, note])))
