@@ -12,7 +12,7 @@ from scipy import linalg, special
 from em_shared.mixture import Mixture
 from tests.support import naive
 
-_NODES = {0: 1, 1: 60, 2: 48}
+_NODES = {0: 1, 1: 60, 2: 36}
 
 
 def log_joint(rows, mixture):

@@ -35,6 +35,7 @@ _SETTLED_GAIN, _SETTLED_ROW_GAIN = 1e-6, 1e-11
 _SAMPLED_ITERATIONS = 100
 _USUAL_ITERATIONS, _SKEWED_ITERATIONS = 15, 100
 _BATCH_SECONDS, _LARGEST_BATCH = 0.5, 64  # for each slot, between two reports of progress
+_OUTSKIRTS = 0.025  # of the replicates, at least, lie on each side of a sound estimate
 MOST_FAILED = 0.2  # of the replicates; beyond it, the rest are too selected to describe the fit
 
 
@@ -86,6 +87,13 @@ class Bootstrap:
         reasons.of_the_errors(errors)
         text = "Some replicates have nu of 1 or less, and so no mean. Report mu, or give more rows."
         reasons.withhold(np.isnan(errors), text)
+        if len(draws) >= 1 / _OUTSKIRTS:
+            text = (
+                "The replicates nearly all lie to one side of this estimate, so it is biased, or "
+                "not at a stable maximum. Fit a simpler model, or give more rows."
+            )
+            sides = np.minimum((draws < reasons.values).mean(0), (draws > reasons.values).mean(0))
+            reasons.withhold(sides < _OUTSKIRTS, text)
         # The spread of nu would only measure its upper bound.
         nu = layout[Quantity.NU]
         errors[:, nu] = np.where((draws[:, :, nu] > NORMAL_NU).any(axis=0), np.nan, errors[:, nu])

@@ -79,7 +79,7 @@ def by_information(
     reasons.withhold_of(turns > _WIDEST_TURN, [Quantity.SIGMA], Message(text))
     text = (
         "The information is singular: the rows do not determine this. "
-        "Fit fewer components, or a simpler {family} or {covariance}."
+        "Fit fewer components or a simpler {family} or {covariance}, or try {bootstrap}."
     )
     flat = (terms[:, :, is_flat] ** 2).sum(axis=2)
     reasons.withhold(~(flat < _FLAT_SHARE * errors**2), Message(text))
