@@ -185,11 +185,11 @@ def compare(
         )
         table += [each.entries(for_python=False) for each in lines]
     say(f"{settings.families[0].name} mixtures with {settings.forms[0]} sigma")
-    _show_comparison(lines)
+    _show_comparison(lines, bootstrap)
     _say_written(out)
 
 
-def _show_comparison(lines: Sequence[Comparison]) -> None:
+def _show_comparison(lines: Sequence[Comparison], count: int) -> None:
     def cell(value: float | None, form: str) -> str:
         return "-" if value is None or math.isnan(value) else format(value, form)
 
@@ -211,9 +211,9 @@ def _show_comparison(lines: Sequence[Comparison]) -> None:
         if each.note:
             say(f"g = {each.components}: {each.note}")
     if tested := [each for each in lines if each.replicates is not None]:
-        count = (tested[0].replicates or 0) + (tested[0].failed or 0)
         failures = [f"{each.failed:,} for g = {each.components}" for each in tested if each.failed]
-        say(f"Each test has {count:,} replicates. Failed: {', '.join(failures) or 'none'}.")
+        replaced = ", ".join(failures) or "none"
+        say(f"Each test takes {count:,} replicates. Failed, and drawn again: {replaced}.")
         say(_verdict(lines))
     if sound := [each for each in lines if not math.isnan(each.bic)]:
         by_bic, by_icl = min(sound, key=lambda e: e.bic), min(sound, key=lambda e: e.icl)

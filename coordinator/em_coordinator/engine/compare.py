@@ -1,10 +1,10 @@
 """The one way to compare numbers of components: by the criteria, and by a bootstrap test."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
-import numpy as np
 from scipy.special import entr
 
 from em_coordinator.data.dataset import Dataset
@@ -21,7 +21,6 @@ from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.scoring import Precision, score_rows
 from em_coordinator.fitting.settings import Settings
-from em_coordinator.fitting.uncertainty.bootstrap import MOST_FAILED
 from em_coordinator.fitting.uncertainty.likelihood_ratio import (
     NullModel,
     p_value,
@@ -67,28 +66,24 @@ def compare(
     records = fitted.model.record.candidates or ()
     models = [None if r.failure else m for r, m in zip(records, fitted.candidates, strict=True)]
     lines = [_line(*pair, rows, executor) for pair in zip(records, models, strict=True)]
-    tests = [
-        (i, smaller, larger)
-        for i, (smaller, larger) in enumerate(pairwise(models))
-        if smaller and larger
+    pairs = list(pairwise(models))
+    costs = [
+        _seconds(smaller) + _seconds(larger) for smaller, larger in pairs if smaller and larger
     ]
-    seconds = sum(_seconds(smaller) + _seconds(larger) for _, smaller, larger in tests)
-    say_cost(f"{2 * bootstrap * len(tests):,} fits of the replicates", bootstrap * seconds)
-    for i, smaller, larger in tests:
-        statistic = ratio_of(lines[i].log_likelihood, lines[i + 1].log_likelihood)
-        lines[i] = replace(lines[i], against=larger.mixture.g, statistic=statistic)
-        if like is None:
+    say_cost(f"{2 * bootstrap * len(costs):,} fits of the replicates", bootstrap * sum(costs))
+    for i, (smaller, larger) in enumerate(pairs):
+        line, other = lines[i : i + 2]
+        if smaller and larger:
+            statistic = ratio_of(line.log_likelihood, other.log_likelihood)
+            lines[i] = line = replace(line, against=other.components, statistic=statistic)
+        if like is None or smaller is None:
             continue
-        if _rests_on_ties(smaller) or _rests_on_ties(larger):
-            text = (
-                "There is no test: a floor or {ridge} holds a component on equal values, which "
-                "simulated rows do not have. Leave out the tied column, or those rows."
-            )
-            lines[i] = _noted(lines[i], Message(text))
-            continue
-        pair = replace(settings, components=(smaller.mixture.g, larger.mixture.g))
-        null = NullModel(smaller.mixture, dataset.columns, like, pair)
-        lines[i] = _tested(lines[i], simulated_ratios(null, bootstrap, executor, track).tolist())
+        if reason := _refusal(smaller, larger):
+            lines[i] = _noted(line, reason)
+        else:
+            pair = replace(settings, components=(line.components, other.components))
+            null = NullModel(smaller.mixture, dataset.columns, like, pair)
+            lines[i] = _tested(line, bootstrap, *simulated_ratios(null, bootstrap, executor, track))
     return tuple(lines)
 
 
@@ -128,7 +123,7 @@ def _line(
 ) -> Comparison:
     if model is None:
         return Comparison(record.g, note=record.failure)
-    likelihood, bic, icl, _ = (np.nan if each is None else each for each in record.figures)
+    likelihood, bic, icl, _ = (math.nan if each is None else each for each in record.figures)
     note = "" if record.converged else Message("The fit has not converged. Raise {max_iter}.")
     entropy = sum(_entropies(model, rows, executor))
     return Comparison(record.g, likelihood, record.n_parameters, bic, icl, entropy, note=note)
@@ -146,21 +141,27 @@ def _seconds(model: Model) -> float:
     return sum((model.record.seconds or {}).get(stage, 0) for stage in ("start", "em", "evaluate"))
 
 
-def _rests_on_ties(model: Model) -> bool:
-    return bool(ThinParts(model.mixture, constraints_of(model)).components.any())
+def _refusal(smaller: Model, larger: Model | None) -> Message | None:
+    """Why these cannot be tested against each other."""
+    if larger is None:
+        return Message("There is no test, as the next model has no sound fit. Try {prior}.")
+    if any(ThinParts(m.mixture, constraints_of(m)).components.any() for m in (smaller, larger)):
+        return Message(
+            "There is no test: a floor or {ridge} holds a component on equal values, which "
+            "simulated rows do not have. Leave out the tied column, or those rows."
+        )
+    return None
 
 
-def _tested(line: Comparison, ratios: list[float]) -> Comparison:
-    sound = [each for each in ratios if not np.isnan(each)]
-    failed = len(ratios) - len(sound)
-    line = replace(line, replicates=len(sound), failed=failed)
-    if failed > MOST_FAILED * len(ratios):
+def _tested(line: Comparison, count: int, ratios: list[float], failed: int) -> Comparison:
+    line = replace(line, replicates=len(ratios), failed=failed)
+    if len(ratios) < count:
         text = (
             "There is no test: {:,} of {:,} replicates had no sound fit. "
             "Add {prior}, or choose a simpler {family} or {covariance}."
         )
-        return _noted(line, Message(text, failed, len(ratios)))
-    return replace(line, p_value=p_value(line.statistic, sound))
+        return _noted(line, Message(text, failed, failed + len(ratios)))
+    return replace(line, p_value=p_value(line.statistic, ratios))
 
 
 def _noted(line: Comparison, note: str) -> Comparison:

@@ -54,9 +54,10 @@ def fit_from_truth(truth, block, family, form="full", **options):
 def test_every_family_agrees_with_a_numerical_hessian(family):
     # Two skew directions cost many nodes a row, so those have one component. The rows count many
     # times, so that few show their skewness clearly.
-    truth = random_mixture(family, g=1 if FAMILIES[family].skew_rank(2) == 2 else 2, seed=1, nu=5)
-    rows = simulate(truth, 300, seed=1)[0]
-    block = Block(rows, weights=np.full(300, 16.0))
+    g = 1 if FAMILIES[family].skew_rank(2) == 2 else 2
+    truth = random_mixture(family, g, seed=1, nu=5, gap=6)
+    rows = simulate(truth, 400, seed=1)[0]
+    block = Block(rows, weights=np.full(400, 16.0))
     model = fit_from_truth(truth, block, family)
     hessian.assert_is_the_naive_likelihood(rows[:3], model.mixture)
     assert_agrees(model, block)

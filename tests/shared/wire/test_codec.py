@@ -139,7 +139,7 @@ def filled(kind):
         EStep(parameters, lattice, 3.5),
         Score(parameters, lattice, 0.5),
         MStep(rules, 4.5),
-        BurnIn(block, rules, 2, 3, 6.5, np.ones(3), 4, True, lattice, True, 11, -8.5),
+        BurnIn(block, rules, 2, 3, 6.5, np.ones(3), 4, True, lattice, True, 11, -8.5, 0.125, True),
         Piece(block, 1, np.ones((20, 2))),
         Part(parameters, totals),
         Start(9, parameters),
@@ -220,6 +220,12 @@ def test_a_request_names_the_second_protocol_only_if_it_needs_it(kind):
             rules = replace(plain.constraints, form=FORMS[name])
             assert protocol_for(replace(plain, constraints=rules), its_items) == protocol
     assert protocol_for(job, items[:1]) == 2  # for its compact sigma alone
+
+
+@pytest.mark.parametrize("new", [{"resamples": True}, {"settled_gain": 1e-6}])
+def test_a_bootstrap_names_the_third_protocol(new):
+    job, items = case("Start")
+    assert protocol_for(replace(job, **new), items) == 3
 
 
 def test_the_stubs_are_those_of_the_proto():

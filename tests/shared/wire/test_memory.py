@@ -115,6 +115,16 @@ def test_the_bound_covers_what_the_starts_of_a_race_share():
     assert peak <= work.kept + work.each <= 3 * peak
 
 
+@pytest.mark.parametrize("is_fresh", [False, True])
+def test_the_bound_covers_the_rows_of_a_replicate(is_fresh):
+    warm_up()
+    job = replace(made("Start", 2, 10, 0, 30_000)[0], regroupings=0, resamples=True)
+    start = Start(1, None if is_fresh else mixture(2, 10, 0))
+    work = RPCS[BurnIn].work(job, [start], 1)
+    peak, _ = traced(lambda: job(start))
+    assert peak <= work.kept + work.each
+
+
 def test_the_bound_covers_the_exchange_of_rows_among_many_components():
     warm_up()
     job = replace(made("Start", 60, 16, 0, 3800, 0, 0)[0], regroupings=1)

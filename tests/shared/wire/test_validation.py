@@ -182,3 +182,11 @@ def test_sigma_must_be_positive_definite_even_if_omega_is():
 def test_half_a_finish_is_refused(finish):
     with pytest.raises(InputError, match="neither"):
         validation.check_finish(*full_case("Start"), finish)
+
+
+@pytest.mark.parametrize(("weight", "gain"), [(1e-9, 1.0), (1e300, 1.0), (1.0, 0.0), (1.0, np.nan)])
+def test_a_bootstrap_needs_a_number_of_observations_and_a_gain(weight, gain):
+    job, items = case("Start")
+    block = replace(job.block, weights=np.full(120, weight))
+    with pytest.raises(InputError, match=r"cannot be resampled|settled_gain"):
+        check_request(replace(job, block=block, resamples=True, settled_gain=gain), items[-1])

@@ -36,7 +36,7 @@ _SAMPLED_ITERATIONS = 100
 _USUAL_ITERATIONS, _SKEWED_ITERATIONS = 15, 100
 _BATCH_SECONDS, _LARGEST_BATCH = 0.5, 64  # for each slot, between two reports of progress
 _OUTSKIRTS = 0.025  # of the replicates, at least, lie on each side of a sound estimate
-MOST_FAILED = 0.2  # of the replicates; beyond it, the rest are too selected to describe the fit
+_MOST_FAILED = 0.2  # of the replicates; beyond it, the rest are too selected to describe the fit
 
 
 def replicate_seconds(mixture: Mixture, block: Block) -> float:
@@ -76,7 +76,7 @@ class Bootstrap:
                 "Fit fewer components or a simpler {family}, or add {prior}."
             )
             warnings.append(Message(text, len(failures), self._count, recovered(failures[0])))
-        if len(failures) > MOST_FAILED * self._count:
+        if len(failures) > _MOST_FAILED * self._count:
             text = "Too many replicates failed for the rest to stand for them all."
             reasons.withhold(True, text)
             nothing = np.full((2, *reasons.values.shape), np.nan)

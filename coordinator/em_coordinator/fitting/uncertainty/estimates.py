@@ -55,14 +55,14 @@ class Layout:
 
     def values(self, mixture: Mixture) -> Array:
         """(g, m)"""
-        (i, j), is_diagonal = self._sigma, self._is_diagonal
-        sigma = mixture.sigma_diagonal if is_diagonal else mixture.sigma[:, i, j]
+        (i, j), (rows, columns) = self._sigma, self._delta
+        sigma = mixture.sigma_diagonal if self._is_diagonal else mixture.sigma[:, i, j]
         return np.column_stack(
             [
                 mixture.weights,
                 mixture.mu,
                 sigma,
-                mixture.delta[:, *self._delta],
+                mixture.delta[:, rows, columns],
                 *[mixture.nu] * self._has_nu,
                 means(mixture),
                 1 / mixture.nu,

@@ -19,7 +19,7 @@ from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.fitting.search import run_search
 from em_coordinator.fitting.settings import Settings
 from em_coordinator.fitting.uncertainty.result import Tracker
-from em_shared.arrays import Array, Integers
+from em_shared.arrays import Integers
 from em_shared.block import Block
 from em_shared.distribution import draw
 from em_shared.errors import InputError, NoFitError
@@ -28,6 +28,7 @@ from em_shared.mixture import Mixture
 
 _COPIES = 16  # of a replicate's rows, with room for what else the process holds
 _MOST_AT_ONCE = 32
+_FEW_FAILURES = 10  # The test gives up once more fail than this, and than it has asked for.
 _BATCH = 4  # replicates for each slot, between two reports of progress
 
 
@@ -92,12 +93,18 @@ def _observations(block: Block, rng: np.random.Generator) -> Integers:
     return np.repeat(np.arange(len(block)), np.diff(ends, prepend=0))
 
 
-def simulated_ratios(null: NullModel, count: int, executor: Executor, track: Tracker) -> Array:
-    """(count,) They are the same on any executor, as every fit is."""
+def simulated_ratios(
+    null: NullModel, count: int, executor: Executor, track: Tracker
+) -> tuple[list[float], int]:
+    """So many ratios, and how many replicates failed. They are the same on any executor.
+
+    The data had sound fits, so it is compared with replicates that have: a failed one is replaced.
+    If too many fail, there are fewer ratios.
+    """
     size = replicate_bytes(null.like.total_weight, null.mixture.p)
     at_once = max(min(executor.slots, _MOST_AT_ONCE, int(usable_memory_bytes() / size)), 1)
     what = "Replicates of {} against {}".format(*null.settings.components)
-    ratios: list[float] = []
+    ratios, failed = list[float](), 0
     with ThreadExecutor(at_once) as threads:
         # Workers know only the steps, so threads here direct their fits. Others take whole fits.
         takes_fits = isinstance(executor, Reducing | ThreadExecutor) and at_once > 1
@@ -105,6 +112,11 @@ def simulated_ratios(null: NullModel, count: int, executor: Executor, track: Tra
         job = partial(null.ratio, None if takes_fits else executor)
         while (done := len(ratios)) < count:
             track(what, done, count)
-            ratios += runner.map(job, range(done, min(done + _BATCH * at_once, count)))
+            numbers = range(done + failed, min(done + _BATCH * at_once, count) + failed)
+            for ratio in runner.map(job, numbers):
+                if not math.isnan(ratio):
+                    ratios.append(ratio)
+                elif (failed := failed + 1) > max(count, _FEW_FAILURES):
+                    return ratios, failed
     track(what, count, count)
-    return np.array(ratios)
+    return ratios, failed
