@@ -24,7 +24,6 @@ from multinode_em import FiniteMixture, cfust, compare, read_example
 _REPLICATES = 999
 _QUANTITIES = "weight", "mu", "sigma", "delta", "nu", "mean"
 _WANTED = 0.92, 0.975
-_MOST_WITHHELD = 0.5  # beyond it, the few intervals that are given say little about coverage
 _TEST_REPLICATES = 19  # the fewest with which a test at 5% is exact
 
 _WEIGHTS = 0.6, 0.4
@@ -107,8 +106,8 @@ def _true_columns(delta: np.ndarray, true: np.ndarray) -> tuple[int, ...]:
 def _covered(hits: list[float]) -> str:
     if not hits:
         return ""
-    if (withheld := np.isnan(hits).mean()) > _MOST_WITHHELD:
-        return f"({withheld:.0%})"
+    if (withheld := np.isnan(hits).mean()) == 1:
+        return "(100%)"
     text = f"{(share := np.nanmean(hits)):.1%}"
     text = text if _WANTED[0] <= share <= _WANTED[1] else f"**{text}**"
     return text + f" ({withheld:.0%})" * bool(withheld >= 0.005)
@@ -119,7 +118,7 @@ def coverage(data_sets: int, cases: tuple[Case, ...] = CASES) -> str:
     for case in cases:
         hits = defaultdict(list)
         # Those with a skewed bootstrap cost a hundred fits each.
-        count = data_sets // 2 if case.bootstrap and case.q else data_sets
+        count = data_sets // 4 if case.bootstrap and case.q else data_sets
         with warnings.catch_warnings(action="ignore"):
             for seed in range(count):
                 for quantity, hit in _hits(case, seed):
@@ -188,12 +187,12 @@ def bootstrap_time(repeats: int) -> str:
 def main() -> None:
     sections = {
         "coverage": lambda: coverage(given.data_sets),
-        "size": lambda: size(given.data_sets),
+        "size": lambda: size(given.data_sets // 2),
         "bootstrap-time": lambda: bootstrap_time(given.repeats),
     }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.uncertainty", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections))
-    parser.add_argument("--data-sets", type=int, default=200)
+    parser.add_argument("--data-sets", type=int, default=400)
     parser.add_argument("--repeats", type=int, default=5)
     given = parser.parse_args()
     for name in given.only:

@@ -73,7 +73,8 @@ def intervals(
                 refusal = _off_maximum(model, doubts) if rises_from(start, steps) else None
             if refusal is None:
                 method = _method(reasons, rows, executor, bootstrap, seed)
-                spread = method(start, steps, reasons, level, track)
+                with np.errstate(invalid="ignore"):  # A fixed nu may be inf.
+                    spread = method(start, steps, reasons, level, track)
                 spread = replace(spread, warnings=(*_cautions(doubts), *spread.warnings))
         except DegenerateError as error:
             text = "The model breaks down on these rows: {}. Give the rows of its fit."

@@ -123,6 +123,13 @@ def test_the_units_of_the_columns_do_not_matter():
     np.testing.assert_allclose(errors(scaled, "mu") / np.tile(units, 2), errors(plain, "mu"), 1e-4)
 
 
+def test_an_offset_that_leaves_few_digits_does_not_matter():
+    plain, far = (
+        intervals_of(model_of(rows, 2, "normal"), rows) for rows in (FAITHFUL, FAITHFUL + 1e12)
+    )
+    np.testing.assert_allclose(errors(far), errors(plain), rtol=0.02)
+
+
 def test_on_the_bound_of_nu_the_rest_is_as_for_normal_tails():
     rows = np.random.default_rng(0).uniform(size=(200, 2))
     light, normal = (intervals_of(model_of(rows, 1, name), rows) for name in ("t", "normal"))
@@ -136,6 +143,17 @@ def test_tails_that_may_be_normal_have_no_upper_limit():
     (nu,) = (e for e in intervals_of(model_of(rows, 1, "t"), rows).rows if e.quantity == "nu")
     assert 2 < nu.lower < nu.estimate < 200
     assert (nu.upper, "allow normal tails" in nu.note) == (math.inf, True)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("bootstrap", [None, 40])
+def test_nu_held_at_infinity_is_the_normal_family(bootstrap):
+    held, normal = (
+        intervals_of(model_of(FAITHFUL, 2, name, nu=math.inf), FAITHFUL, bootstrap=bootstrap)
+        for name in ("t", "normal")
+    )
+    assert given(held) == (ALL, "It was held fixed.")
+    np.testing.assert_allclose(errors(held, *ALL), errors(normal), rtol=1e-6)
 
 
 def test_a_mean_that_may_not_exist_gets_no_interval():

@@ -81,9 +81,8 @@ class Bootstrap:
             reasons.withhold(True, text)
             nothing = np.full((2, *reasons.values.shape), np.nan)
             return Spread(nothing[0], nothing, len(failures), tuple(warnings))
-        with np.errstate(invalid="ignore"):  # A fixed nu may be inf.
-            errors = draws.std(axis=0, ddof=1)
-            ends, remarks = _ends(draws, errors, reasons, level)
+        errors = draws.std(axis=0, ddof=1)
+        ends, remarks = _ends(draws, errors, reasons, level)
         reasons.of_the_errors(errors)
         text = "Some replicates have nu of 1 or less, and so no mean. Report mu, or give more rows."
         reasons.withhold(np.isnan(errors), text)

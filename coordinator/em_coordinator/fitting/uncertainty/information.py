@@ -27,6 +27,7 @@ from em_shared.steps.iterates import State, Steps
 
 # It leaves an error of about its square, and is long enough for the grid that sums are rounded to.
 _STEP = 1e-3
+_LEAST_GRAINS = 100  # of rounding in a step, which is then right to 0.5%
 # A direction is flat if its curvature is below the first, plus the second for each row that it
 # moves. Its standard error is then over three spreads, or is lost in the error of the differences.
 _LEAST_CURVATURE, _LEAST_ROW_CURVATURE = 0.1, 1e-5
@@ -113,6 +114,11 @@ def _derivatives(
     if origin.q:  # A strong skewness makes an edge, which a step must not jump.
         sharpness = coordinates.total(np.sqrt(1 + strengths(origin)))
         lengths /= np.where(coordinates.is_location(), sharpness, 1)
+    # Far from 0, mu has few digits left for a step.
+    grain = (np.spacing(np.abs(origin.mu)) / np.sqrt(origin.omega_diagonal)).max(axis=1)
+    lengths = np.maximum(
+        lengths, _LEAST_GRAINS * coordinates.total(grain) * coordinates.is_location()
+    )
     middle = at(np.zeros(size))
     slopes = np.empty((len(middle), size))
     for i, length in enumerate(lengths):

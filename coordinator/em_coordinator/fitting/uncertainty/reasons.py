@@ -17,7 +17,9 @@ from em_shared.messages import Message
 from em_shared.mixture import Mixture
 
 _SHAPE = Quantity.MU, Quantity.SIGMA, Quantity.DELTA
-_CHANCE = 0.05  # of taking noise for a sign; it is not the level, which changes nothing withheld
+# Neither follows the level, so that changes nothing in what is withheld. The second is the chance
+# of taking noise for skewness. It is low, since Wald's test overstates a faint one severalfold.
+_CLEAR_ERRORS, _SKEWNESS_CHANCE = 1.96, 0.01
 _LIGHT_NU = 30.0  # from here, the information on a faint skewness is nearly that of normal tails
 _SMALL_SHARE = 0.05  # of a variance, which moves the standard error of a mean by 2.5%
 
@@ -94,7 +96,7 @@ class Reasons:
     def of_the_errors(self, errors: Array) -> None:
         """What only the standard errors show."""
         layout, mixture = self.layout, self.mixture
-        inverse, reach = 1 / mixture.nu, _clear(1) * errors[:, layout.inverse_nu]
+        inverse, reach = 1 / mixture.nu, _CLEAR_ERRORS * errors[:, layout.inverse_nu]
         text = "nu may be 1 or less, and there is then no mean. Report mu, or give more rows."
         self.withhold_of(inverse + reach >= 1, [Quantity.MEAN], text)
         if self.constraints.frees(Parameter.DELTA) and self.constraints.frees(Parameter.MU):
@@ -102,20 +104,14 @@ class Reasons:
             # along it, which goes as d³ / (1 - 2d²/π)^1.5. A free column also chose its direction.
             lengths, length_errors = self.values[:, layout.lengths], errors[:, layout.lengths]
             choices = 1 if self.constraints.family.skew is Skew.DIAGONAL else mixture.p
-            is_faint = (
-                lengths * (1 - 2 / math.pi * lengths**2) <= 3 * _clear(choices) * length_errors
-            )
+            clear = math.sqrt(chdtri(choices, _SKEWNESS_CHANCE))
+            is_faint = lengths * (1 - 2 / math.pi * lengths**2) <= 3 * clear * length_errors
             text = (
                 "The rows cannot tell a column of delta from 0, where the information is singular. "
                 "Report the mean, or fit a smaller {skew_rank} or a symmetric {family}."
             )
             is_light = inverse - reach < 1 / _LIGHT_NU
             self.withhold_of(is_faint.any(axis=1) & is_light, _SHAPE, Message(text))
-
-
-def _clear(dimensions: int) -> float:
-    """The standard errors by which a vector of so many numbers is clearly not 0."""
-    return math.sqrt(chdtri(dimensions, _CHANCE))
 
 
 def nu_on_bound(mixture: Mixture) -> Flags:
