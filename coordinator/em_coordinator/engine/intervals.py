@@ -72,6 +72,7 @@ def intervals(
                 doubts = tuple(_differences(model, rows.facts, start))
                 refusal = _off_maximum(model, doubts) if rises_from(start, steps) else None
             if refusal is None:
+                reasons.of_the_counts(start.latest.sums.counts)
                 method = _method(reasons, rows, executor, bootstrap, seed)
                 with np.errstate(invalid="ignore"):  # A fixed nu may be inf.
                     spread = method(start, steps, reasons, level, track)

@@ -197,6 +197,14 @@ def test_axes_of_equal_length_leave_sigma_without_a_number(form):
     assert errors(found, "mu") == pytest.approx([cloud.std() / math.sqrt(200)] * 4, rel=1e-3)
 
 
+@pytest.mark.parametrize(("form", "kept"), [("full", {"weight"}), ("tied", ALL)])
+def test_a_handful_of_rows_cannot_show_their_own_spread(form, kept):
+    rng = np.random.default_rng(0)
+    rows = np.vstack([rng.normal(size=(100, 2)), rng.normal(30, 1, (7, 2))])
+    found = intervals_of(model_of(rows, 2, "normal", form), rows)
+    assert (given(found, 0)[0], given(found, 1)[0]) == (ALL, kept)
+
+
 def test_twin_components_have_no_weights():
     rows = np.random.default_rng(0).standard_normal((200, 1))
     one = model_of(rows, 1, "normal")

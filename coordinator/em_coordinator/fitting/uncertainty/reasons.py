@@ -13,7 +13,7 @@ from em_coordinator.fitting.uncertainty.result import Quantity
 from em_shared.arrays import Array, Flags
 from em_shared.bounds import NU_MIN
 from em_shared.families import Constraints, Parameter, Skew
-from em_shared.messages import Message
+from em_shared.messages import Message, Setting
 from em_shared.mixture import Mixture
 
 _SHAPE = Quantity.MU, Quantity.SIGMA, Quantity.DELTA
@@ -21,6 +21,7 @@ _SHAPE = Quantity.MU, Quantity.SIGMA, Quantity.DELTA
 # of taking noise for skewness. It is low, since Wald's test overstates a faint one severalfold.
 _CLEAR_ERRORS, _SKEWNESS_CHANCE = 1.96, 0.01
 _LIGHT_NU = 30.0  # from here, the information on a faint skewness is nearly that of normal tails
+_FEWEST_ROWS = 10  # With so many, the 95% interval of a normal mean still covers 90%.
 _SMALL_SHARE = 0.05  # of a variance, which moves the standard error of a mean by 2.5%
 
 
@@ -67,6 +68,18 @@ class Reasons:
         moving = (Parameter.MU, Parameter.DELTA, Parameter.NU) if mixture.q else (Parameter.MU,)
         held += [Quantity.MEAN] * (not any(map(frees, moving)))
         self.withhold_of(everywhere, held, "It was held fixed.")
+
+    def of_the_counts(self, counts: Array) -> None:
+        """Both methods are for large samples. `counts` has each component's observations."""
+        form = self.constraints.form
+        least = max(_FEWEST_ROWS, 0 if form.is_diagonal else 2 * (self.mixture.p + 1))
+        if self.constraints.frees(Parameter.SIGMA) and "V" in form.letters:
+            text = (
+                "The component has under {} rows, too few to show its own spread. "
+                "Fit fewer components, or share sigma with {}."
+            )
+            reason = Message(text, least, Setting.COVARIANCE.at("tied"))
+            self.withhold_of(counts.round() < least, [*_SHAPE, Quantity.NU, Quantity.MEAN], reason)
 
     def of_the_bounds(self, has_edge: Flags, holds_nu: Flags) -> None:
         mixture, constraints = self.mixture, self.constraints
