@@ -5,6 +5,7 @@ parametrised: it is a set of equations, which enter through Lagrange's multiplie
 """
 
 import itertools
+from functools import cache
 
 import numpy as np
 from scipy import linalg, special
@@ -15,40 +16,45 @@ from tests.support import naive
 _NODES = {0: 1, 1: 60, 2: 36}
 
 
-def log_joint(rows, mixture):
-    """`naive.log_joint` for all rows at once, on a coarser grid: a Hessian needs thousands."""
-    q, values = mixture.q, np.empty((len(rows), mixture.g))
+@cache
+def _grid(q, reach):
+    """Nodes for U, and their weights."""
     x, w = np.polynomial.legendre.leggauss(_NODES[q])
     x = (x + 1) / 2
     index = np.array(list(itertools.product(range(len(x)), repeat=q)), dtype=int)
-    u, log_weights = (x / (1 - x))[index], np.log(w / 2 / (1 - x) ** 2)[index].sum(axis=1)
-    holes = np.isnan(rows)
-    patterns = np.unique(holes, axis=0) if holes.any() else holes[:1]
-    for pattern, k in itertools.product(patterns, range(mixture.g)):
-        own, seen, nu = (holes == pattern).all(axis=1), ~pattern, mixture.nu[k]
-        root, size = np.linalg.cholesky(mixture.sigma[k][seen][:, seen]), seen.sum() + q
-        inverse = np.linalg.inv(root)
-        z, shifts = (
-            (rows[own] - mixture.mu[k])[:, seen] @ inverse.T,
-            u @ (inverse @ mixture.delta[k][seen]).T,
-        )
-        square = (
-            (z * z).sum(axis=1)[:, None] - 2 * z @ shifts.T + ((shifts**2).sum(1) + (u * u).sum(1))
-        )
-        peak = q * np.log(2) - size / 2 * np.log(2 * np.pi) - np.log(np.diag(root)).sum()
-        if np.isinf(nu):
-            log_f = -square / 2
-        else:
-            peak += (
-                special.gammaln((nu + size) / 2)
-                - special.gammaln(nu / 2)
-                - size / 2 * np.log(nu / 2)
-            )
-            log_f = -(nu + size) / 2 * np.log1p(square / nu)
-        values[own, k] = (
-            np.log(mixture.weights[k] * np.exp(log_f) @ np.exp(log_weights) + 1e-300) + peak
-        )
-    return values
+    u, weights = (x / (1 - x))[index], (w / 2 / (1 - x) ** 2)[index].prod(axis=1)
+    near = np.linalg.norm(u, axis=1) < reach
+    return u[near], weights[near]
+
+
+def _log_density(rows, mu, sigma, delta, nu):
+    (p, q), root = delta.shape, np.linalg.cholesky(sigma)
+    (u, weights), inverse = _grid(q, 8 if np.isinf(nu) else 100), np.linalg.inv(root)
+    z, shifts = (rows - mu) @ inverse.T, u @ (inverse @ delta).T
+    # One product gives |z - shift|² + |u|² for every row and node.
+    left = np.column_stack([z, (z * z).sum(axis=1), np.ones(len(z))])
+    right = np.column_stack([-2 * shifts, np.ones(len(u)), (shifts**2).sum(1) + (u * u).sum(1)])
+    peak = q * np.log(2) - (p + q) / 2 * np.log(2 * np.pi) - np.log(np.diag(root)).sum()
+    if np.isinf(nu):
+        terms = left @ (-right.T / 2)
+    else:
+        power = (nu + p + q) / 2
+        peak += special.gammaln(power) - special.gammaln(nu / 2) - (p + q) / 2 * np.log(nu / 2)
+        right[:, -1] += nu
+        terms = left @ (right.T / nu)
+        np.multiply(np.log(terms, out=terms), -power, out=terms)
+    return np.log(np.exp(terms, out=terms) @ weights + 1e-300) + peak
+
+
+def log_joint(rows, mixture):
+    """`naive.log_joint` for all rows at once, on a coarser grid: a Hessian needs hundreds."""
+    values, bits = np.empty((len(rows), mixture.g)), 1 << np.arange(mixture.p)
+    patterns = ~np.isnan(rows) @ bits
+    for pattern, k in itertools.product(set(patterns.tolist()), range(mixture.g)):
+        own, seen = patterns == pattern, pattern & bits > 0
+        law = mixture.mu[k][seen], mixture.sigma[k][seen][:, seen], mixture.delta[k][seen]
+        values[own, k] = _log_density(rows[own][:, seen], *law, mixture.nu[k])
+    return values + np.log(mixture.weights)
 
 
 def log_likelihood(block, mixture):
