@@ -162,6 +162,12 @@ def test_a_mean_that_may_not_exist_gets_no_interval():
     assert (names, "no mean" in notes) == ({"mu", "sigma", "nu"}, True)
 
 
+def test_on_the_bound_of_skewness_nu_has_no_interval_either():
+    rows = np.abs(np.random.default_rng(0).standard_t(5, (300, 1))) ** 1.2
+    names, notes = given(intervals_of(model_of(rows, 1, "skew-t"), rows))
+    assert (names, "at or near its bound" in notes) == ({"mean"}, True)
+
+
 def test_on_the_bound_of_skewness_the_mean_keeps_its_error():
     rows = np.abs(np.random.default_rng(0).standard_normal((300, 1))) ** 1.2
     found = intervals_of(model := model_of(rows, 1, "skew-normal"), rows)

@@ -92,7 +92,7 @@ class Reasons:
             "The skewness is at or near its bound, so the density has an edge that a few rows "
             "decide. Report the mean, or fit a smaller {skew_rank} or a symmetric {family}."
         )
-        self.withhold_of(has_edge, _SHAPE, Message(text))
+        self.withhold_of(has_edge, [*_SHAPE, Quantity.NU], Message(text))
         if (least := least_variances(constraints, mixture.p)).any():
             reason = Message(
                 "The rows are equal in some direction, where a floor or {ridge} decides sigma. "
