@@ -16,6 +16,7 @@ from em_coordinator.data.dataset import are_own_names
 from em_coordinator.engine import fit as engine
 from em_coordinator.engine import predict
 from em_coordinator.engine.predict import Question
+from em_coordinator.fitting.uncertainty.result import USUAL_LEVEL
 from em_coordinator.model.file import candidate_entries, read_model, to_json
 from em_coordinator.model.model import Model
 from em_coordinator.reading.arrays import checked_weights, vector_of
@@ -242,7 +243,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     def intervals(
         self,
         X: Any,
-        level: float = 0.95,
+        level: float = USUAL_LEVEL,
         bootstrap: int | None = None,
         *,
         sample_weight: ArrayLike | None = None,
@@ -254,11 +255,29 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         """
         from multinode_em._uncertainty import intervals_of
 
-        return intervals_of(self, X, level, bootstrap, sample_weight, labels)
+        return intervals_of(self, X, level, bootstrap, sample_weight, labels).entries(True)
 
-    def summary(self) -> str:
-        """What was found, the main parameters, the candidates and any warnings, for printing."""
-        return summary_of(self._model)
+    def summary(
+        self,
+        X: Any = None,
+        level: float = USUAL_LEVEL,
+        bootstrap: int | None = None,
+        *,
+        sample_weight: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
+    ) -> str:
+        """What was found, the main parameters, the candidates and any warnings, for printing.
+
+        Given the rows of the fit, it also shows what `intervals` finds for the same arguments.
+        """
+        if X is None and (bootstrap is not None or level != USUAL_LEVEL):
+            raise InputError("Intervals need the rows of the fit. Give X.")
+        if X is None:
+            return summary_of(self._model)
+        from multinode_em._uncertainty import intervals_of
+
+        found = intervals_of(self, X, level, bootstrap, sample_weight, labels)
+        return summary_of(self._model, found)
 
     def report(
         self,
@@ -267,11 +286,22 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         *,
         truth: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
+        intervals: bool = False,
+        level: float = USUAL_LEVEL,
+        bootstrap: int | None = None,
+        labels: ArrayLike | None = None,
     ) -> None:
-        """Write the HTML report of these rows. `truth` are known classes to compare with."""
-        from multinode_em._pictures import write_report
+        """Write the HTML report of these rows. `truth` are known classes to compare with.
 
-        write_report(self, Path(path), X, truth, sample_weight, repr(self))
+        With `intervals`, or a `level` or `bootstrap`, it shows what the method `intervals` finds.
+        """
+        from multinode_em._pictures import write_report
+        from multinode_em._uncertainty import intervals_of
+
+        found = None
+        if intervals or bootstrap is not None or level != USUAL_LEVEL:
+            found = intervals_of(self, X, level, bootstrap, sample_weight, labels)
+        write_report(self, Path(path), X, truth, sample_weight, repr(self), found)
 
     def save(self, path: FileName) -> None:
         """Write the model.json that the commands read and write."""

@@ -12,6 +12,7 @@ from em_coordinator.data.dataset import Dataset, Missing
 from em_coordinator.data.excerpt import LocalOrigin
 from em_coordinator.engine.study import as_the_model_sees, for_samples
 from em_coordinator.executors.threads import ThreadExecutor
+from em_coordinator.fitting.uncertainty.result import Intervals
 from em_coordinator.reading.arrays import OnePart, dataset_of
 from em_coordinator.report.page import write_page
 from em_coordinator.report.view import ModelView
@@ -51,15 +52,20 @@ def write_report(
     truth: ArrayLike | None,
     weights: ArrayLike | None,
     typed: str,
+    intervals: Intervals | None = None,
 ) -> None:
     """`typed` is the estimator as code."""
     name, notes = "the data", tuple[str, ...]()
     if isinstance(X := as_table(X, estimator), Table):
         name, notes = X._dataset.name, X.notes
-    command = f"model = {typed}.fit(X)\nmodel.report({path.name!r}, X)"
+    more = (
+        f", level={intervals.level}, bootstrap={intervals.replicates or None}" if intervals else ""
+    )
+    more = ", intervals=True" * bool(more) + more
+    command = f"model = {typed}.fit(X)\nmodel.report({path.name!r}, X{more})"
     with in_python_words(), _view(estimator, X, weights, truth) as (view, dataset):
         counts = count_clusters(dataset, view.model, view.executor)
-        write_page(path, view, counts, name=name, command=command, notes=notes)
+        write_page(path, view, counts, name=name, command=command, notes=notes, intervals=intervals)
 
 
 @contextmanager

@@ -17,12 +17,11 @@ from em_coordinator.results.assignments import Listener, count_clusters
 from em_coordinator.results.gated import gated_files
 from em_shared.arrays import Integers
 from em_shared.block import Block
-from em_shared.errors import InputError
 from multinode_em._attributes import FittedAttributes
 from multinode_em._errors import in_python_words, warn
 from multinode_em._inputs import rows_for
 from multinode_em._parameters import threads_of
-from multinode_em._table import Table, columns_for
+from multinode_em._table import Table, check_columns_on_disk
 from multinode_em._values import FileName
 
 Lines = list[dict[str, Any]]
@@ -88,8 +87,8 @@ def adapted(estimator: FittedAttributes, table: Table, executor: Executor) -> tu
     if isinstance(dataset.rows, HeldRows):
         rows = HeldRows(Block(rows_for(estimator, table, estimator._missing), 0, table.weights))
         dataset = replace(dataset, rows=rows, partition=None)
-    elif columns_for(model, table) != [*range(model.mixture.p)]:
-        raise InputError("X is on disk, and its columns are not the model's. Read it with `like`.")
+    else:
+        check_columns_on_disk(model, table)
     if model.study is None or table._study is not model.study:
         model = for_samples(model, dataset, executor)
     return model, replace(dataset, columns=model.columns)

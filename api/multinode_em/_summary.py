@@ -3,14 +3,16 @@
 import textwrap
 from collections.abc import Sequence
 
+from em_coordinator.fitting.uncertainty.result import Intervals
 from em_coordinator.model.model import Model
 from em_coordinator.report.findings import findings
+from em_coordinator.report.interval_text import interval_text
 from em_shared.messages import in_python
 
 _WIDTH = 88
 
 
-def summary_of(model: Model) -> str:
+def summary_of(model: Model, intervals: Intervals | None = None) -> str:
     mixture, record = model.mixture, model.record.worded(in_python)
     parts = [textwrap.fill(" ".join(findings(model)), _WIDTH)]
     if record.log_likelihood is not None:
@@ -23,6 +25,11 @@ def summary_of(model: Model) -> str:
         rows.append(["class", *model.classes, *[""] * (mixture.g - len(model.classes))])
     rows += [[name, *(f"{value:.5g}" for value in values)] for name, values in lines.items()]
     parts.append(_aligned(rows))
+    if intervals is not None:
+        text = interval_text(model, intervals, for_python=True)
+        table = [_aligned([text.heads, *text.rows])] if text.rows else []
+        notes = [*text.notes, *map(in_python, intervals.warnings)]
+        parts.append("\n".join([text.caption, *table, *(textwrap.fill(n, _WIDTH) for n in notes)]))
     if candidates := record.shortlist:
         rows = [["candidate", "log-likelihood", "BIC", "ICL", "AIC"]]
         for each in candidates:
@@ -37,5 +44,6 @@ def _aligned(rows: Sequence[Sequence[str]]) -> str:
     cells = [["".join(filter(str.isprintable, cell)) for cell in row] for row in rows]
     first, *widths = (max(map(len, column)) for column in zip(*cells, strict=True))
     return "\n".join(
-        "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in cells
+        "  ".join([name.ljust(first), *map(str.rjust, rest, widths)]).rstrip()
+        for name, *rest in cells
     )

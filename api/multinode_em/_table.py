@@ -237,6 +237,11 @@ def _named(given: Any) -> list[Path | File]:
     return [File.holding(sink.getvalue().to_pybytes(), "the frame")]
 
 
+def check_columns_on_disk(model: Model, table: Table) -> None:
+    if columns_for(model, table) != [*range(model.mixture.p)]:
+        raise InputError("X is on disk, and its columns are not the model's. Read it with `like`.")
+
+
 def columns_for(model: Model, table: Table) -> list[int] | None:
     """Where the table has each of the model's columns. None if only names can tell."""
     own = table._dataset.markers

@@ -8,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.rows import HeldRows
 from em_coordinator.engine import compare as comparing
 from em_coordinator.engine.fit import Remote
 from em_coordinator.engine.intervals import intervals
@@ -24,7 +25,7 @@ from multinode_em._attributes import FittedAttributes
 from multinode_em._errors import in_python_words, warn
 from multinode_em._inputs import given_data, is_dask, rows_for
 from multinode_em._parameters import Parameters, place_of, settings_of, watcher_of
-from multinode_em._table import Table
+from multinode_em._table import Table, as_table, check_columns_on_disk
 from multinode_em._values import optional_whole, real, seed_of, whole
 
 _STARTS = "init", "weights_init", "means_init", "precisions_init", "warm_start", "fixed"
@@ -38,20 +39,7 @@ def intervals_of(
     bootstrap: int | None,
     sample_weight: ArrayLike | None,
     labels: ArrayLike | None,
-) -> list[dict[str, Any]]:
-    found = typed_intervals(estimator, X, level, bootstrap, sample_weight, labels)
-    return [each.entries(for_python=True) for each in found.rows]
-
-
-def typed_intervals(
-    estimator: FittedAttributes,
-    X: Any,
-    level: float = 0.95,
-    bootstrap: int | None = None,
-    sample_weight: ArrayLike | None = None,
-    labels: ArrayLike | None = None,
 ) -> Intervals:
-    """As the summary and the report take them."""
     model, state = estimator._model, estimator.random_state
     with in_python_words():
         level, count = real("level", level, 0), optional_whole("bootstrap", bootstrap, 2)
@@ -93,7 +81,7 @@ def compare(
         raise InputError(f"compare has no parameter {name}. See FiniteMixture's.") from None
     with in_python_words():
         count, settings = whole("bootstrap", bootstrap or 0, 0), settings_of(given)
-        dataset = given_data(X, given._missing, sample_weight, labels, None).dataset
+        dataset = given_data(as_table(X), given._missing, sample_weight, labels, None).dataset
         with _executor(given, dataset) as executor:
             lines = comparing.compare(
                 dataset, settings, executor, count, watch=watcher_of(given), track=_tracker(given)
@@ -104,6 +92,10 @@ def compare(
 def _dataset_for(estimator: FittedAttributes, X: Any, weights: Any, labels: Any) -> Dataset:
     """In the model's columns."""
     missing, columns = estimator._missing, estimator._model.columns
+    X = as_table(X, estimator)
+    if isinstance(X, Table) and not isinstance(X._dataset.rows, HeldRows):
+        check_columns_on_disk(estimator._model, X)
+        return given_data(X, missing, weights, labels, None).dataset
     if not is_dask(X):
         if isinstance(X, Table):
             weights = X.weights if weights is None else weights

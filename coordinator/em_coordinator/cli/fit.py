@@ -12,6 +12,7 @@ from em_coordinator.cli.options import (
 )
 from em_coordinator.cli.place import PlaceOptions
 from em_coordinator.cli.run import Data, RunOptions, chosen_example, request_of, run
+from em_coordinator.cli.with_intervals import IntervalOptions
 from em_coordinator.data.dataset import Dataset, Marker
 from em_coordinator.engine import fit as engine
 from em_coordinator.engine.fit import Fitted, Remote
@@ -33,11 +34,13 @@ def fit(
     given: RunOptions,
     model: ModelOptions,
     roles: ClassOptions,
+    wanted: IntervalOptions,
     reading: DataOptions,
     place: PlaceOptions,
     logs: LogOptions,
 ) -> None:
     """Fit a mixture, or choose among several, and write the model and each row's cluster."""
+    wanted.check()
     chosen = chosen_example(data, given.example, "fit")
     request = request_of(data, chosen, reading, roles)
     start = None
@@ -55,7 +58,7 @@ def fit(
             dataset, settings, where, start, threads=place.threads, watch=watch, journals=saved
         )
 
-    run(request, work, "-fit", given, place, logs)
+    run(request, work, "-fit", given, place, logs, wanted, settings.seed)
 
 
 def _with_start(request: Request, start: Model) -> tuple[Request, Model]:

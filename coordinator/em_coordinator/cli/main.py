@@ -8,7 +8,6 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib.abc import MetaPathFinder
 from importlib.metadata import version
 from typing import Annotated, Any
 
@@ -24,6 +23,7 @@ from em_coordinator.cli.sample import sample
 from em_coordinator.cli.serve import serve
 from em_coordinator.cli.uncertainty import compare, intervals
 from em_coordinator.cli.workers import workers
+from em_coordinator.reading.extras import hide_pandas
 from em_shared.errors import EmError
 from em_shared.logs import configure_logging, get_logger
 from em_shared.terminal import spell_what_cannot_be_encoded
@@ -93,20 +93,12 @@ def _status_of(work: Callable[[], None]) -> int:
     return 0
 
 
-class _WithoutPandas(MetaPathFinder):
-    """Arrow imports pandas wherever it finds it, and does as well without."""
-
-    def find_spec(self, name: str, path: object, target: object = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name=name)
-
-
 @contextmanager
 def _quick_start(needs_pandas: bool) -> Iterator[None]:
     """A small fit spends most of its time importing. This trims that, for the command alone."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if not needs_pandas:
-        sys.meta_path.insert(0, _WithoutPandas())
+        hide_pandas()
     try:
         yield
     finally:

@@ -64,6 +64,9 @@ class ProgressDisplay:
         self._bar.update(self._task, description=inert(text), completed=done, total=total or None)
         self._now_and_then(text)
 
+    def tracking(self, what: str, done: int, total: int) -> None:
+        self.counting(f"{what}: {done:,} of {total:,}", done, total)
+
     def doing(self, text: str) -> None:
         self._bar.tasks[0].total = self._bar.tasks[0].finished_time = None  # the bar pulses
         self._bar.update(self._task, description=text)

@@ -21,9 +21,11 @@ from em_coordinator.cli.options import (
 from em_coordinator.cli.place import PlaceOptions, open_place
 from em_coordinator.cli.progress import ProgressDisplay, announce
 from em_coordinator.cli.summary import say
+from em_coordinator.cli.with_intervals import IntervalOptions, ReplicateSeed
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.engine.study import as_the_model_sees, for_samples
 from em_coordinator.executors.base import Executor
+from em_coordinator.fitting.uncertainty.result import Intervals
 from em_coordinator.model.file import read_model
 from em_coordinator.model.model import Model
 from em_coordinator.reading.examples import example_named
@@ -59,6 +61,11 @@ def report(
         ),
     ] = None,
     weights: Annotated[str | None, option("Data", "Row weights, as in the fit.", "COL")] = None,
+    labels: Annotated[
+        str | None, option("Data", "Known classes, as in the fit, for the intervals.", "COL")
+    ] = None,
+    wanted: IntervalOptions,
+    seed: ReplicateSeed = 0,
     reading: DataOptions,
     place: PlaceOptions,
     logs: LogOptions,
@@ -66,9 +73,10 @@ def report(
     """Draw a model's report again, for the rows that it was fitted to or for others."""
     if bool(data) == (example is not None):
         raise InputError("The report shows rows against the model. Give either DATA or --example.")
+    wanted.check()
     model, paths = read_model(model_path), data or []
     model = model if k is None else model.recut(k)
-    options = reading.options(weights=weights)
+    options = reading.options(weights=weights, labels=labels)
     if example is not None:
         chosen = example_named(example)
         paths, options = [str(chosen.path)], replace(options, truth=options.truth or chosen.truth)
@@ -83,19 +91,29 @@ def report(
         announce(dataset)
         if not dataset.rows.facts.total_weight:
             raise InputError("Every weight is 0, so there is nothing to draw. Leave out --weights.")
+        intervals = None
+        if wanted.are_wanted:
+            intervals = wanted.found(model, dataset, executor, display, seed)
         model = for_samples(model, dataset, executor, display.fitting)
         display.doing("Drawing the report")
         counts = count_clusters(dataset, model, executor)
-        _write(out, model, dataset, counts, executor, pair_columns)
+        _write(out, model, dataset, counts, executor, intervals, pair_columns)
+    for warning in intervals.warnings if intervals else ():
+        _log.warning(warning)
     say(f"Wrote {out}")
 
 
 def draw_report(
-    path: Path, model: Model, dataset: Dataset, counts: ClusterCounts, executor: Executor
+    path: Path,
+    model: Model,
+    dataset: Dataset,
+    counts: ClusterCounts,
+    executor: Executor,
+    intervals: Intervals | None,
 ) -> bool:
     """Whether the page was written. The model is saved by now, so a failure is only a warning."""
     try:
-        _write(path, model, dataset, counts, executor, None)
+        _write(path, model, dataset, counts, executor, intervals, None)
     except Exception as error:
         _log.warning(
             f"The report could not be drawn: {error!r}. The model and the assignments are saved. "
@@ -112,6 +130,7 @@ def _write(
     dataset: Dataset,
     counts: ClusterCounts,
     executor: Executor,
+    intervals: Intervals | None,
     pair_columns: Sequence[int] | None,
 ) -> None:
     from em_coordinator.report.page import write_page
@@ -125,6 +144,7 @@ def _write(
         command=shlex.join(["em-coordinator", *sys.argv[1:]]),
         notes=[*dataset.notes, *dataset.notes_on_left_out],
         pair_columns=pair_columns,
+        intervals=intervals,
     )
 
 

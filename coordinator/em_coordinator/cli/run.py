@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -24,11 +25,13 @@ from em_coordinator.cli.progress import ProgressDisplay, announce
 from em_coordinator.cli.report import draw_report
 from em_coordinator.cli.study import conclude, listeners_of, refuse_replacing_by_sample
 from em_coordinator.cli.summary import say, show_clusters, show_fit
+from em_coordinator.cli.with_intervals import IntervalOptions, show_intervals
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.engine.fit import FitInterrupted, Fitted, Remote
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.scoring import Precision
+from em_coordinator.fitting.uncertainty.result import Intervals
 from em_coordinator.reading.examples import EXAMPLES, Example, example_named
 from em_coordinator.reading.request import Request
 from em_coordinator.results.assignments import Listener, save_assignments, save_imputed
@@ -39,20 +42,23 @@ from em_coordinator.results.folder import (
     ASSIGNMENTS,
     CLUSTERS,
     EARLIER,
+    INTERVALS,
     MODEL,
     PARQUET_ASSIGNMENTS,
     REPORT,
-    had_samples,
+    optional_tables,
     remove_outdated,
     set_earlier_aside,
     stage_models,
     stage_tables,
 )
 from em_coordinator.results.gated import gated_files
-from em_shared.errors import InputError, UnavailableError
+from em_shared.errors import EmError, InputError, UnavailableError
 from em_shared.logs import get_logger
 
 _log = get_logger(__name__)
+
+_NO_INTERVALS = IntervalOptions()
 
 Data = Annotated[
     list[str] | None,
@@ -94,15 +100,22 @@ def run(
     given: RunOptions,
     place: PlaceOptions,
     logs: LogOptions,
+    wanted: IntervalOptions = _NO_INTERVALS,
+    seed: int = 0,
 ) -> None:
-    """`ending` is that of the usual folder's name."""
+    """`ending` is that of the usual folder's name. `seed` is for the intervals' replicates."""
     out, impute, coordinator = (
         given.out or Path(request.name + ending),
         given.impute,
         given.coordinator,
     )
     table = PARQUET_ASSIGNMENTS if given.assignments == "parquet" else ASSIGNMENTS
-    for target in impute, out / table, out / CLUSTERS:
+    for target in (
+        impute,
+        out / table,
+        out / CLUSTERS,
+        out / INTERVALS if wanted.are_wanted else None,
+    ):
         refuse_overwriting(target, request.inputs)
     if given.resume and coordinator is not None:
         raise InputError("A coordinator service keeps no checkpoints. Leave out --resume.")
@@ -126,19 +139,45 @@ def run(
             counts, written = output.write(fitted, dataset, executor)
         if gated is not None:
             gated.folder.commit()  # before the report, which may be interrupted
+        intervals = None
+        if wanted.are_wanted:
+            find = partial(wanted.found, fitted.model, dataset, executor, display, seed)
+            intervals = _saved_intervals(out / INTERVALS, find)
+            written += [INTERVALS] * (intervals is not None)
         if not given.no_report:
             display.doing("Drawing the report")
-            if draw_report(out / REPORT, fitted.model, dataset, counts, executor):
+            if draw_report(out / REPORT, fitted.model, dataset, counts, executor, intervals):
                 written.append(REPORT)
     show_fit(fitted.model)
     show_clusters(fitted.model, counts)
     say()
+    if intervals is not None:
+        show_intervals(fitted.model, intervals)
+        say()
     say(f"Wrote {', '.join(written)} to {out}")
     conclude(counts, gated)
     if fitted.flatness:
         _log.warning(f"The fit added a small --ridge. {fitted.flatness}")
     for warning in fitted.model.record.warnings or ():
         _log.warning(warning)
+
+
+def _saved_intervals(path: Path, find: Callable[[], Intervals]) -> Intervals | None:
+    """The model is saved by now, so a failure is only a warning."""
+    from em_coordinator.results.tables import write_lines
+
+    later = "The model is saved: `em-coordinator intervals MODEL.json DATA` needs no new fit."
+    try:
+        found = find()
+        with atomic_file(path) as staged:
+            write_lines(staged, found.entries(for_python=False))
+    except EmError as error:
+        _log.warning(f"There are no intervals. {error} {later}")
+        return None
+    except KeyboardInterrupt:
+        _log.warning(later)
+        raise
+    return found
 
 
 def chosen_example(data: list[str] | None, example: str | None, command: str) -> Example | None:
@@ -189,12 +228,12 @@ class _FitOutput:
         tables = {} if counts.profiles is None else {"clusters": counts.profiles.table(model)}
         tables |= {} if counts.samples is None else counts.samples.tables()
         written = [MODEL, self.assignments, *stage_tables(folder, tables)]
-        samples_too = had_samples(folder.path)
+        earlier = optional_tables(folder.path)
         if self.imputed is not None:
             save_imputed(self.imputed, dataset, model, executor, scored, Precision.FIT)
         folder.commit()
         self.checkpoint.discard()
-        remove_outdated(folder.path, model, written, samples_too)
+        remove_outdated(folder.path, model, written, earlier)
         return counts, written
 
     @contextmanager

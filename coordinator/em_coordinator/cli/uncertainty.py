@@ -1,7 +1,6 @@
 """The `intervals` and `compare` commands."""
 
 import math
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -22,23 +21,18 @@ from em_coordinator.cli.place import PlaceOptions, open_place
 from em_coordinator.cli.progress import ProgressDisplay, announce
 from em_coordinator.cli.run import Data, chosen_example, request_of
 from em_coordinator.cli.summary import say, show_table
+from em_coordinator.cli.with_intervals import IntervalOptions, ReplicateSeed, show_intervals
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.settings import Criterion
-from em_coordinator.fitting.uncertainty.result import USUAL_REPLICATES, Comparison, Intervals
+from em_coordinator.fitting.uncertainty.result import USUAL_REPLICATES, Comparison
 from em_coordinator.model.file import read_model
-from em_coordinator.model.model import Model
 from em_coordinator.reading.examples import EXAMPLES
 from em_coordinator.reading.request import Request
-from em_coordinator.report.interval_text import interval_text
 from em_coordinator.results.atomic import atomic_file
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES
-from em_shared.logs import get_logger
 
-_log = get_logger(__name__)
-
-_LOG_EVERY_SECONDS = 5.0
 _LEVEL_OF_THE_TEST = 0.05
 
 Example = Annotated[
@@ -51,6 +45,11 @@ Out = Annotated[
 
 
 # In these groups, a field with init=False is an option of `fit` that makes no sense here.
+
+
+@dataclass(frozen=True)
+class _Wanted(IntervalOptions):
+    intervals: bool = field(default=True, init=False)
 
 
 @dataclass(frozen=True)
@@ -98,17 +97,6 @@ class _Models(ModelOptions):
     init: None = field(default=None, init=False)
 
 
-class CountingDisplay(ProgressDisplay):
-    """With a bar for work that can be counted."""
-
-    def counting(self, what: str, done: int, total: int) -> None:
-        text = f"{what}: {done:,} of {total:,}"
-        self._bar.update(self._task, description=text, completed=done, total=total)
-        if not self._live and time.monotonic() - self._logged_at > _LOG_EVERY_SECONDS:
-            self._logged_at = time.monotonic()
-            _log.info(text)
-
-
 def intervals(
     model_path: ModelPath,
     data: Annotated[
@@ -116,47 +104,27 @@ def intervals(
     ] = None,
     *,
     example: Example = None,
-    level: Annotated[float, typer.Option(metavar="X", help="Of the intervals.")] = 0.95,
-    bootstrap: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Replicates, such as 999. Default: the information."),
-    ] = None,
-    seed: Annotated[int, typer.Option(metavar="S", help="Fixes the replicates.")] = 0,
+    seed: ReplicateSeed = 0,
     out: Out = None,
+    wanted: _Wanted,
     roles: _RolesBesideAModel,
     reading: _Reading,
     place: PlaceOptions,
     logs: LogOptions,
 ) -> None:
     """Give each parameter of a model its standard error and its confidence interval."""
-    from em_coordinator.engine import intervals as engine  # SciPy is slow to import
-
-    engine.check_request(level, bootstrap)
+    wanted.check()
     model = read_model(model_path)
     if not data and example is None:
         raise InputError("Intervals need the rows of the model's fit. Give DATA or --example.")
     request = request_of(data, chosen_example(data, example, "intervals"), reading, roles)
     request = request.for_model(model.columns, model.preprocessing, model.markers)
-    refuse_overwriting(out, [model_path, *request.paths])
+    refuse_overwriting(out, [model_path, *request.inputs])
     with _opened(request, out, place, logs) as (dataset, executor, display, table):
-        display.doing("Checking the maximum")
-        found = engine.intervals(
-            model, dataset, executor, level, bootstrap, seed=seed, track=display.counting
-        )
-        table += [each.entries(for_python=False) for each in found.rows]
+        found = wanted.found(model, dataset, executor, display, seed)
+        table += found.entries(for_python=False)
     show_intervals(model, found)
     _say_written(out)
-
-
-def show_intervals(model: Model, found: Intervals) -> None:
-    text = interval_text(model, found)
-    say(text.caption)
-    if text.rows:
-        show_table(text.heads, text.rows)
-    for line in [""] * bool(text.notes) + text.notes:
-        say(line)
-    for warning in found.warnings:
-        _log.warning(warning)
 
 
 def compare(
@@ -178,10 +146,10 @@ def compare(
 
     request = request_of(data, chosen_example(data, example, "compare"), reading, roles)
     settings = model.settings(FAMILIES["cfust"], None)
-    refuse_overwriting(out, request.paths)
+    refuse_overwriting(out, request.inputs)
     with _opened(request, out, place, logs) as (dataset, executor, display, table):
         lines = engine.compare(
-            dataset, settings, executor, bootstrap, watch=display.fitting, track=display.counting
+            dataset, settings, executor, bootstrap, watch=display.fitting, track=display.tracking
         )
         table += [each.entries(for_python=False) for each in lines]
     say(f"{settings.families[0].name} mixtures with {settings.forms[0]} sigma")
@@ -236,31 +204,19 @@ def _verdict(lines: Sequence[Comparison]) -> str:
 @contextmanager
 def _opened(
     request: Request, out: Path | None, place: PlaceOptions, logs: LogOptions
-) -> Iterator[tuple[Dataset, Executor, CountingDisplay, list[dict[str, Any]]]]:
+) -> Iterator[tuple[Dataset, Executor, ProgressDisplay, list[dict[str, Any]]]]:
     """The lines that are added to the list go to `out`, which is known to be writable by then."""
     with ExitStack() as stack:
-        display = stack.enter_context(CountingDisplay(logs))
+        display = stack.enter_context(ProgressDisplay(logs))
         staged = None if out is None else stack.enter_context(atomic_file(out))
         dataset, executor = stack.enter_context(open_place(request, place, display))
         announce(dataset)
         table: list[dict[str, Any]] = []
         yield dataset, executor, display, table
         if staged is not None:
-            _write(staged, table)
+            from em_coordinator.results.tables import write_lines
 
-
-def _write(path: Path, lines: list[dict[str, Any]]) -> None:
-    import pyarrow as pa
-
-    from em_coordinator.results.tables import write_tables
-
-    def column(name: str) -> pa.Array:
-        cells = [None if line[name] == "" else line[name] for line in lines]
-        if name in ("row", "column", "note"):  # A column is a name, or the number of a direction.
-            return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
-        return pa.array(cells, from_pandas=True)  # NaN is then an empty cell
-
-    write_tables(path, [pa.table({name: column(name) for name in lines[0]})])
+            write_lines(staged, table)
 
 
 def _say_written(out: Path | None) -> None:

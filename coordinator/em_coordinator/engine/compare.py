@@ -11,10 +11,9 @@ from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.rows import Rows, held
 from em_coordinator.engine import fit as engine
 from em_coordinator.engine.intervals import (
-    MOST_REPLICATES,
     WEIGHTS,
     constraints_of,
-    counted_rows,
+    pooled,
     say_cost,
 )
 from em_coordinator.executors.base import Executor
@@ -30,6 +29,7 @@ from em_coordinator.fitting.uncertainty.likelihood_ratio import (
 )
 from em_coordinator.fitting.uncertainty.maximum import ThinParts
 from em_coordinator.fitting.uncertainty.result import (
+    MOST_REPLICATES,
     USUAL_REPLICATES,
     Comparison,
     Tracker,
@@ -58,8 +58,10 @@ def compare(
     track: Tracker = untracked,
 ) -> tuple[Comparison, ...]:
     """Each number of components is tested against the next. One alone is joined by one more."""
-    settings = _with_components(settings, dataset)
-    rows = counted_rows(dataset)
+    samples, dataset = dataset.samples, pooled(dataset)
+    if samples is not None and samples.is_study and len(samples.names) > 1:
+        _log.warning("The samples are pooled: the test knows nothing of how they differ.")
+    settings, rows = _with_components(settings, dataset), dataset.counted.rows
     _check(settings, rows, bootstrap)
     like = held(rows, Setting.BOOTSTRAP) if bootstrap else None
     fitted = engine.fit(dataset, settings, executor, watch=watch)

@@ -8,7 +8,6 @@ import numpy as np
 
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.rows import Facts, Rows, held
-from em_coordinator.data.subsets import weighty
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.blas import single_threaded_blas
 from em_coordinator.fitting.fit import steps_on
@@ -18,7 +17,14 @@ from em_coordinator.fitting.uncertainty.bootstrap import Bootstrap, replicate_se
 from em_coordinator.fitting.uncertainty.information import by_information
 from em_coordinator.fitting.uncertainty.maximum import first_state, rises_from
 from em_coordinator.fitting.uncertainty.reasons import Reasons, Spread
-from em_coordinator.fitting.uncertainty.result import Interval, Intervals, Tracker, untracked
+from em_coordinator.fitting.uncertainty.result import (
+    USUAL_LEVEL,
+    Interval,
+    Intervals,
+    Tracker,
+    check_request,
+    untracked,
+)
 from em_coordinator.model.model import Model
 from em_shared.arrays import Array
 from em_shared.bounds import NU_MAX
@@ -36,7 +42,6 @@ _log = get_logger(__name__)
 Method = Callable[[State, Steps, Reasons, float, Tracker], Spread]
 
 WEIGHTS = Term("--weights", "sample_weight")
-MOST_REPLICATES = 1_000_000
 LONG_SECONDS = 30  # on one core; of more work than this, the user is told beforehand
 _MOST_PARAMETERS = 4000  # the information and its factors then take about 1 GB
 _PASS_SECONDS = 1e-3  # of Python, around one pass
@@ -47,7 +52,7 @@ def intervals(
     model: Model,
     dataset: Dataset,
     executor: Executor,
-    level: float = 0.95,
+    level: float = USUAL_LEVEL,
     bootstrap: int | None = None,
     *,
     seed: int = 0,
@@ -58,7 +63,7 @@ def intervals(
     What has no valid number gets a reason in its place. Only bad input raises.
     """
     check_request(level, bootstrap)
-    settings, rows = Settings(seed=seed), counted_rows(dataset)
+    settings, rows = Settings(seed=seed), pooled(dataset).counted.rows
     order = _order_of_classes(model, dataset.classes)
     constraints = constraints_of(model)
     reasons = Reasons(_as_fitted(model.mixture.select(np.array(order)), constraints), constraints)
@@ -88,18 +93,6 @@ def intervals(
     return Intervals(found, level, bootstrap, spread.failed, spread.warnings)
 
 
-def check_request(level: float, bootstrap: int | None) -> None:
-    if not 0 < level < 1:
-        text = "{level} is {:g}. Give a number between 0 and 1, such as 0.95."
-        raise InputError(Message(text, level))
-    if bootstrap is not None and not 2 <= bootstrap <= MOST_REPLICATES:
-        text = (
-            "{bootstrap} is {}. Give from 2 to {:,} replicates, such as 999, or leave it out for "
-            "the observed information."
-        )
-        raise InputError(Message(text, bootstrap, MOST_REPLICATES))
-
-
 def _refusal(model: Model, facts: Facts, bootstrap: int | None) -> Message | None:
     """Why a model gets no number at all, whatever its likelihood. Any new such case goes here."""
     shape = model.mixture.shape
@@ -109,6 +102,11 @@ def _refusal(model: Model, facts: Facts, bootstrap: int | None) -> Message | Non
             "This model is a clustering: its components are stopped early on purpose, and only "
             "their groups mean anything. For intervals, fit a mixture with {}.",
             Term("`em-coordinator fit`", "FiniteMixture"),
+        )
+    if model.study is not None:
+        return Message(
+            "This model is of a study. Its unit is the sample, and errors that count rows would be "
+            "far too small. Compare the samples' frequencies, or fit one sample alone."
         )
     if not parameters:
         return Message("Every parameter was held fixed. Fit again with fewer in {fix}.")
@@ -140,12 +138,13 @@ def _refusal(model: Model, facts: Facts, bootstrap: int | None) -> Message | Non
     return None
 
 
-def counted_rows(dataset: Dataset) -> Rows:
-    """Those that have any weight."""
-    rows = dataset.rows
-    if not rows.facts.total_weight:
+def pooled(dataset: Dataset) -> Dataset:
+    """As one sample, which is all that the information and the bootstrap know of."""
+    if not dataset.rows.facts.total_weight:
         raise InputError(Message("Every row is empty, or has {} of 0. Give others.", WEIGHTS))
-    return rows.subset(weighty) if rows.facts.n_weightless else rows
+    if (samples := dataset.samples) is not None and samples.are_shifted:
+        raise InputError(Message("This takes all rows as one sample. Leave out {align}."))
+    return replace(dataset, samples=None)
 
 
 def constraints_of(model: Model) -> Constraints:

@@ -7,7 +7,6 @@ import numpy as np
 
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.fittable import FittableCheck
-from em_coordinator.data.subsets import weighty
 from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.result import SearchResult
 from em_coordinator.fitting.settings import Settings
@@ -67,8 +66,7 @@ def _flatness(dataset: Dataset, settings: Settings) -> str:
     """Why the likelihood of these rows has no maximum, if a ridge would give it one; or nothing."""
     if settings.init is not None and settings.max_iter == 0:
         return ""
-    rows = dataset.rows.subset(weighty) if dataset.rows.facts.n_weightless else dataset.rows
-    check = FittableCheck(rows, dataset.columns)
+    check = FittableCheck(dataset.counted.rows, dataset.columns)
     try:
         check(1, not all(form.is_diagonal for form in settings.forms))
     except InputError as error:

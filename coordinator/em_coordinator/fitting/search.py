@@ -11,7 +11,6 @@ from typing import Protocol
 
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.fittable import FittableCheck
-from em_coordinator.data.subsets import weighty
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.blas import single_threaded_blas
 from em_coordinator.fitting.fit import Fitter, Journal, Progress, Watcher
@@ -72,9 +71,8 @@ def run_search(
     _check_sample_size(dataset, settings)
     if journals is not None:
         journals.begin(dataset, settings)
-    has_weightless = bool(dataset.rows.facts.n_weightless)
-    counted = dataset.subset(weighty) if has_weightless else dataset
-    keeps_scores = settings.is_single and not has_weightless
+    counted = dataset.counted
+    keeps_scores = settings.is_single and counted is dataset
     with single_threaded_blas():  # The bits of the coordinator's own algebra would depend on it.
         return _Search(counted, settings, executor, watch, journals, keeps_scores).run()
 

@@ -21,8 +21,7 @@ def hide_pandas() -> None:
 
 def reveal_pandas() -> None:
     """Arrow may remember that it found none, so give it NumPy's arrays and never pandas' own."""
-    hiding = _WithoutPandas.__name__
-    sys.meta_path[:] = [finder for finder in sys.meta_path if type(finder).__name__ != hiding]
+    sys.meta_path[:] = [each for each in sys.meta_path if not isinstance(each, _WithoutPandas)]
 
 
 @contextmanager

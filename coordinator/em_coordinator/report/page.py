@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
+from em_coordinator.fitting.uncertainty.result import Intervals
 from em_coordinator.report import cluster_sections, data_sections, model_sections, sample_sections
 from em_coordinator.report.findings import far_rows, findings
+from em_coordinator.report.interval_sections import intervals_section
 from em_coordinator.report.markup import Child, number, table, tag
 from em_coordinator.report.view import ModelView
 from em_coordinator.results.atomic import atomic_file
@@ -25,6 +27,7 @@ def write_page(
     command: str,
     notes: Sequence[str] = (),
     pair_columns: Sequence[int] | None = None,
+    intervals: Intervals | None = None,
 ) -> None:
     """`counts` counts all rows, of which the view may hold only a sample. `name` is the data's."""
     record, n_rows = view.model.record, int(counts.sizes.sum())
@@ -32,12 +35,14 @@ def write_page(
     confusion = None
     if counts.agreement is not None:
         confusion = data_sections.confusion_section(view, counts.agreement)
+    sure = None if intervals is None else intervals_section(view, intervals)
     if (profiles := counts.profiles) is None:
         leading = [
             data_sections.pairs_section(view, n_rows, pair_columns),
             data_sections.marginals_section(view, n_rows),
             data_sections.goodness_section(view),
             model_sections.parameters_section(view),
+            sure,
             confusion,
             model_sections.candidates_section(record),
             model_sections.search_section(record),
@@ -48,6 +53,7 @@ def write_page(
             cluster_sections.heat_section(view, profiles),
             cluster_sections.traits_section(view, profiles),
             cluster_sections.map_section(view, profiles, pair_columns),
+            sure,
             confusion,
             model_sections.candidates_section(record, "component"),
         ]

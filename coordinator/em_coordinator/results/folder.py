@@ -17,6 +17,7 @@ ASSIGNMENTS = "assignments.csv"
 PARQUET_ASSIGNMENTS = "assignments.parquet"
 CLUSTERS = "clusters.csv"
 BY_SAMPLE = "frequencies.csv", "medians.csv", "quality.csv", "shifts.csv"
+INTERVALS = "intervals.csv"
 REPORT = "report.html"
 TABLE = "candidates.csv"
 CANDIDATES = "candidates"
@@ -52,19 +53,28 @@ def stage_tables(
     return names
 
 
-def had_samples(folder: Path) -> bool:
-    """Whether the tables by sample in the folder are a fit's, and not the user's own."""
-    try:
-        return (folder / BY_SAMPLE[0]).read_bytes().startswith(b"sample,cluster,count,share")
-    except OSError:
-        return False
+def optional_tables(folder: Path) -> list[str]:
+    """Those that an earlier fit may have left. A user's own table may have such a name too."""
+
+    def begins(name: str, head: bytes) -> bool:
+        try:
+            with (folder / name).open("rb") as file:
+                return file.read(len(head)) == head
+        except OSError:
+            return False
+
+    has_samples = begins(BY_SAMPLE[0], b"sample,cluster,count,share")
+    has_intervals = begins(INTERVALS, b"component,parameter,row,column,estimate")
+    return [*BY_SAMPLE * has_samples, *[INTERVALS] * has_intervals]
 
 
-def remove_outdated(folder: Path, model: Model, written: Sequence[str], samples_too: bool) -> None:
+def remove_outdated(
+    folder: Path, model: Model, written: Sequence[str], earlier: Sequence[str]
+) -> None:
     """After a commit: the files of an earlier fit that this one has not replaced."""
     current = {each.name for each in model.record.candidates or () if each.bic is not None}
     outdated = [path for path in folder.glob(f"{CANDIDATES}/g*-*.json") if path.stem not in current]
-    tables = ASSIGNMENTS, PARQUET_ASSIGNMENTS, CLUSTERS, *BY_SAMPLE * samples_too
+    tables = ASSIGNMENTS, PARQUET_ASSIGNMENTS, CLUSTERS, *earlier
     outdated += [folder / name for name in tables if name not in written]
     for path in [*outdated, folder / REPORT, *([] if current else [folder / TABLE])]:
         path.unlink(missing_ok=True)
@@ -76,7 +86,7 @@ def set_earlier_aside(folder: Path) -> bool:
         return False
     shutil.rmtree(folder / EARLIER / CANDIDATES, ignore_errors=True)
     (folder / EARLIER).mkdir(exist_ok=True)
-    tables = ASSIGNMENTS, PARQUET_ASSIGNMENTS, CLUSTERS, *BY_SAMPLE * had_samples(folder)
+    tables = ASSIGNMENTS, PARQUET_ASSIGNMENTS, CLUSTERS, *optional_tables(folder)
     for name in MODEL, *tables, REPORT, TABLE, CANDIDATES:
         if (folder / name).exists():
             (folder / name).replace(folder / EARLIER / name)

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -64,6 +64,18 @@ def write_tables(path: str | Path, tables: Iterable[pa.Table]) -> None:
         _write_parquet(Path(path), schema, stream)
     else:
         _write_csv(Path(path), schema.names, stream)
+
+
+def write_lines(path: Path, lines: Sequence[Mapping[str, Any]]) -> None:
+    """A small table, given line by line. None, NaN and "" are empty cells."""
+
+    def column(name: str) -> pa.Array:
+        cells = [None if line[name] == "" else line[name] for line in lines]
+        if any(isinstance(line[name], str) for line in lines):  # Numbers may stand among names.
+            return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
+        return pa.array(cells, from_pandas=True)
+
+    write_tables(path, [pa.table({name: column(name) for name in lines[0]})])
 
 
 def arrow_column(values: NDArray[Any]) -> pa.Array:

@@ -63,8 +63,9 @@ from em_shared.kernels.values import (
 )
 from em_shared.mixture import Mixture
 from em_shared.steps.iterates import Memory
+from em_shared.steps.lifting import lift
 from em_shared.steps.m_step import add_penalty, misfit, residual_sums
-from em_shared.steps.sigma import conform, lift
+from em_shared.steps.sigma import conform
 from em_shared.sums import Sums
 
 TRIALS = 2  # of an accelerated step

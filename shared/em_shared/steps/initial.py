@@ -26,7 +26,8 @@ from em_shared.kernels.values import (
     total_of,
 )
 from em_shared.mixture import Mixture, Shape
-from em_shared.steps.sigma import conform, lift
+from em_shared.steps.lifting import lift
+from em_shared.steps.sigma import conform
 
 START_NU = 20.0
 _MEAN_U = math.sqrt(2 / math.pi)

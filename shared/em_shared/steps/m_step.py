@@ -52,7 +52,8 @@ from em_shared.kernels.values import (
     total_of,
 )
 from em_shared.mixture import Mixture
-from em_shared.steps.sigma import best_sigma, lift, make_room_for_floor
+from em_shared.steps.lifting import lift, make_room_for_floor
+from em_shared.steps.sigma import best_sigma
 from em_shared.sums import Sums
 
 _ABSENT = 1e-9  # a share of the rows that is too small to say anything of a shape

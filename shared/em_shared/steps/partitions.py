@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from em_shared.arrays import Array, Integers, diagonals
+from em_shared.arrays import Array, Integers, diagonals, evenly_by_weight
 from em_shared.block import Block
 from em_shared.mixture import Mixture
 from em_shared.steps import ward
@@ -75,9 +75,8 @@ class Partitions:
         block = self._block
         if block.weights is None or block.weights.min() == block.weights.max():
             return None
-        ends = np.cumsum(block.weights)
-        chosen = np.searchsorted(ends, (np.arange(len(block)) + 0.5) * (ends[-1] / len(block)))
-        weights = np.full(len(block), ends[-1] / len(block))
+        chosen = evenly_by_weight(block.weights, len(block))
+        weights = np.full(len(block), block.weights.mean())
         even = replace(block.take(chosen), weights=weights)
         return even, Partitions(even)
 

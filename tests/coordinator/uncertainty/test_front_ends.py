@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 from pyarrow import csv as arrow_csv
 from typer.testing import CliRunner
 
-from em_coordinator.cli import uncertainty
+from em_coordinator.cli import progress
 from em_coordinator.cli.main import app
 from em_coordinator.executors.threads import ThreadExecutor
 from em_coordinator.reading.examples import EXAMPLES
@@ -129,7 +129,7 @@ def test_rows_on_disk_and_on_dask(model, tmp_path):
 
 
 def test_compare_in_the_command_and_in_python(monkeypatch):
-    monkeypatch.setattr(uncertainty, "_LOG_EVERY_SECONDS", 0)
+    monkeypatch.setattr(progress, "_LOG_EVERY_SECONDS", 0)
     line = "compare --example faithful -g 1-3 --family normal --covariance diag --starts 2 --seed 3"
     done = run(f"{line} --bootstrap 19 --out c.csv")
     assert re.search(
@@ -210,3 +210,63 @@ def test_the_manuals_python_runs():
     page = (Path(__file__).parents[3] / "docs" / "uncertainty.md").read_text(encoding="utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names := {})
     assert (len(names["rows"]), names["tests"][0]["p_value"]) == (16, 0.05)
+
+
+@pytest.mark.parametrize("asked", ["--intervals", "--level 0.9 --bootstrap 40 --seed 2"])
+def test_fit_and_report_show_what_intervals_finds(asked):
+    fit, page = "fit --example faithful --family normal --out o", Path("o/report.html")
+    printed = run(f"{fit} {asked}").stdout
+    alone = asked.replace("--intervals", "")
+    expected = run(f"intervals o/model.json --example faithful {alone} --out i.csv").stdout
+    assert expected.removesuffix("Wrote i.csv\n") in printed
+    assert Path("o/intervals.csv").read_bytes() == Path("i.csv").read_bytes()
+    part = re.compile('<section id="intervals">.*?</section>', re.S)
+    shown = part.search(page.read_text(encoding="utf-8"))[0]
+    assert f"{written('i.csv').lower[0]:.3f}" in shown
+    run(f"report o/model.json --example faithful {asked} --out again.html")
+    assert shown in Path("again.html").read_text(encoding="utf-8")
+    run(fit)
+    assert not Path("o/intervals.csv").exists()
+    assert not part.search(page.read_text(encoding="utf-8"))
+    Path("o/intervals.csv").write_text("my,own\n")
+    run(fit)
+    assert Path("o/intervals.csv").exists()
+
+
+def test_a_fit_outlives_its_intervals():
+    run("fit --example faithful --level 95 --out o", status=2)
+    assert not Path("o").exists()
+    Path("o/intervals.csv").mkdir(parents=True)
+    done = run("fit --example faithful --family normal --intervals --out o")
+    assert "There are no intervals." in done.stderr
+    assert "Wrote model.json, assignments.csv, report.html to o" in done.stdout
+
+
+def test_the_summary_and_the_report_in_python(model):
+    weight = model.intervals(FAITHFUL, 0.9)[0]
+    figures = [f"{weight[name]:.3f}" for name in FIGURES]
+    text = model.summary(FAITHFUL, 0.9)
+    assert ["weight", *figures] in [line.split() for line in text.splitlines()]
+    assert text.startswith(model.summary())
+    with pytest.raises(InputError, match="Give X"):
+        model.summary(bootstrap=99)
+    model.report("r.html", FAITHFUL, level=0.9)
+    page = Path("r.html").read_text(encoding="utf-8")
+    assert all(each in page for each in ["90% intervals", *figures])
+
+
+def test_a_study_gets_no_errors_that_count_rows():
+    FAITHFUL.assign(day=np.where(np.arange(272) % 2, "a", "b")).to_csv("t.csv", index=False)
+    study = "t.csv --sample-column day --family normal -g 2"
+    done = run(f"fit {study} --intervals --no-report")
+    assert "Its unit is the sample" in done.stderr
+    assert written("t-fit/intervals.csv").standard_error.isna().all()
+    pooled = run(f"compare {study} --bootstrap 0")
+    assert "The samples are pooled" in pooled.stderr
+    assert pooled.stdout == run("compare t.csv --family normal -g 2 --bootstrap 0").stdout
+    assert "Leave out --align" in run(f"compare {study} --align", status=2).stderr
+
+
+def test_intervals_of_a_table_on_disk(model):
+    table = read_table(EXAMPLES["faithful"].path, memory="1kB")
+    assert repr(model.intervals(table)) == repr(model.intervals(FAITHFUL))

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from em_shared.messages import in_python
+from em_shared.errors import InputError
+from em_shared.messages import Message, in_python
 
+USUAL_LEVEL = 0.95
+MOST_REPLICATES = 1_000_000
 USUAL_REPLICATES = 99  # of a test: enough for a p-value of 0.01
 
 Tracker = Callable[[str, int, int], None]  # what is being counted, how many are done, and of all
@@ -15,6 +18,18 @@ Tracker = Callable[[str, int, int], None]  # what is being counted, how many are
 
 def untracked(_what: str, _done: int, _total: int) -> None:
     """The Tracker of a caller who shows no progress."""
+
+
+def check_request(level: float, bootstrap: int | None) -> None:
+    if not 0 < level < 1:
+        text = "{level} is {:g}. Give a number between 0 and 1, such as 0.95."
+        raise InputError(Message(text, level))
+    if bootstrap is not None and not 2 <= bootstrap <= MOST_REPLICATES:
+        text = (
+            "{bootstrap} is {}. Give from 2 to {:,} replicates, such as 999, or leave it out for "
+            "the observed information."
+        )
+        raise InputError(Message(text, bootstrap, MOST_REPLICATES))
 
 
 class Quantity(StrEnum):
@@ -65,6 +80,9 @@ class Intervals:
     @property
     def is_empty(self) -> bool:
         return all(math.isnan(each.lower) for each in self.rows)
+
+    def entries(self, for_python: bool) -> list[dict[str, Any]]:
+        return [each.entries(for_python) for each in self.rows]
 
 
 @dataclass(frozen=True)
