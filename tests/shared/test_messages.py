@@ -68,7 +68,8 @@ def test_stored_text_gets_its_settings_back_and_leaves_names_alone():
 def test_every_setting_names_a_real_flag_and_a_real_parameter():
     commands = [*get_command(app).commands.values(), get_command(worker_app)]
     flags = {flag for command in commands for option in command.params for flag in option.opts}
-    functions = FiniteMixture, FiniteMixture.fit, read_table
+    methods = FiniteMixture.fit, FiniteMixture.assign, FiniteMixture.intervals
+    functions = FiniteMixture, *methods, read_table
     parameters = {name for each in functions for name in inspect.signature(each).parameters}
     assert {setting.command for setting in Setting} <= flags
     parameters |= set(MixtureClustering().get_params())

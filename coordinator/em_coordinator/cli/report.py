@@ -109,7 +109,7 @@ def draw_report(
     dataset: Dataset,
     counts: ClusterCounts,
     executor: Executor,
-    intervals: Intervals | None,
+    intervals: Intervals | None = None,
 ) -> bool:
     """Whether the page was written. The model is saved by now, so a failure is only a warning."""
     try:
