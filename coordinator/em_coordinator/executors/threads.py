@@ -22,20 +22,21 @@ class _Map(Generic[Item, Result]):
     """The items of one `map` call. Each thread that joins takes the next until none is left."""
 
     def __init__(self, job: Job[Item, Result], items: Sequence[Item], closed: threading.Event):
-        self._job, self._closed, self._count = job, closed, len(items)
-        self._waiting = list(enumerate(items))[::-1]
+        self._closed, self._count = closed, len(items)
+        # The job goes with its items: a finished call may long stay in the queue of busy threads.
+        self._waiting = [(index, job, item) for index, item in enumerate(items)][::-1]
         self._outcomes: SimpleQueue[tuple[int, Result | Exception]] = SimpleQueue()
 
     def work(self) -> None:
         while True:
             try:
-                index, item = self._waiting.pop()
+                index, job, item = self._waiting.pop()
             except IndexError:
                 return
             try:
                 with cancellable(self._is_wanted):
                     check_wanted()
-                    self._outcomes.put((index, self._job(item)))
+                    self._outcomes.put((index, job(item)))
             except Exception as error:
                 self._outcomes.put((index, error))
 

@@ -70,7 +70,7 @@ def _default_rows(n: int, shape: Shape, compact: bool) -> int:
     count = max(
         min(seconds / _LEAST_BLOCK_SECONDS, _ENOUGH_BLOCKS),
         seconds / _LONGEST_BLOCK_SECONDS,
-        n * shape.p * 8 / _LARGEST_BLOCK_BYTES,
+        n * max(shape.p, shape.g) * 8 / _LARGEST_BLOCK_BYTES,  # its cells, and its scores
         1,
     )
     # A power of two shares out evenly among the usual numbers of cores.

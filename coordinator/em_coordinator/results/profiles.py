@@ -1,6 +1,6 @@
 """What each cluster is like: its size, its medians, and the columns that set it apart."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ class Members(NamedTuple):
 
     weights: Array  # (clusters,)
     far: int
-    kept: Block  # labelled by cluster
+    kept: list[Block]  # of each cluster
 
     @staticmethod
     def of(block: Block, clusters: Integers, outlier_scores: Array, chances: Array) -> "Members":
@@ -39,11 +39,13 @@ class Members(NamedTuple):
         )
 
 
-def kept_rows(block: Block, clusters: Integers, chances: Array) -> Block:
+def kept_rows(block: Block, clusters: Integers, chances: Array) -> list[Block]:
+    """Of each cluster, and labelled by it."""
     is_kept = uniform(block.first_row + np.arange(len(block)), 0) < chances[clusters]
     if block.weights is not None:
         is_kept &= block.weights > 0
-    return Block(block.rows, 0, block.weights, clusters).take(np.flatnonzero(is_kept))
+    labelled = Block(block.rows, 0, block.weights, clusters)
+    return [labelled.take(np.flatnonzero(is_kept & (clusters == k))) for k in range(len(chances))]
 
 
 def keeping_chances(weights: Array, cells: int) -> Array:
@@ -62,17 +64,12 @@ class Profiles:
 
     @staticmethod
     def of(parts: Sequence[Members]) -> "Profiles":
-        sizes, kept = sum(each.weights for each in parts), concatenated(each.kept for each in parts)
+        sizes, kept = sum(each.weights for each in parts), [each.kept for each in parts]
         assert isinstance(sizes, np.ndarray)
-        members = [np.flatnonzero(kept.labels == k) for k in range(len(sizes))]
         most = max(_SHOWN_ROWS // len(sizes), _LEAST_SHOWN_ROWS)
-        shown = [own[np.argsort(uniform(own, 1), kind="stable")[:most]] for own in members]
-        return Profiles(
-            sizes,
-            sum(each.far for each in parts),
-            medians_of(kept, len(sizes)),
-            kept.take(np.sort(np.concatenate(shown))),
-        )
+        shown = concatenated(row for own in zip(*kept, strict=True) for row in _some(own, most))
+        shown = shown.take(np.argsort(uniform(np.arange(len(shown)), 1)))  # No cluster is on top.
+        return Profiles(sizes, sum(each.far for each in parts), medians_of(kept), shown)
 
     @property
     def shares(self) -> Array:
@@ -134,22 +131,34 @@ def short_names(model: Model) -> list[str]:
     ]
 
 
-def medians_of(block: Block, count: int) -> Array:
-    """(count, p) of the rows with each label."""
-    return np.array([_medians(block.take(np.flatnonzero(block.labels == k))) for k in range(count)])
+def _some(blocks: Sequence[Block], most: int) -> Iterator[Block]:
+    """A random part of each, which does not depend on how the rows were cut."""
+    edges = np.cumsum([0, *map(len, blocks)])
+    chosen = np.sort(np.argsort(uniform(np.arange(edges[-1]), 1), kind="stable")[:most])
+    for block, first, own in zip(
+        blocks, edges, np.split(chosen, np.searchsorted(chosen, edges[1:-1])), strict=False
+    ):
+        yield block.take(own - first)
 
 
-def _medians(block: Block) -> Array:
-    """Weights act as repeat counts."""
-    medians = np.full(block.rows.shape[1], np.nan)
-    for j, column in enumerate(block.rows.T):
+def medians_of(kept: Sequence[Sequence[Block]]) -> Array:
+    """(clusters, p) of what `kept_rows` gave for each block."""
+    return np.array([_medians(own) for own in zip(*kept, strict=True)])
+
+
+def _medians(blocks: Sequence[Block]) -> Array:
+    """Weights act as repeat counts. The blocks are joined one column at a time, to spare memory."""
+    medians = np.full(blocks[0].rows.shape[1], np.nan)
+    weights = [each.weights for each in blocks if each.weights is not None]
+    for j in range(len(medians)):
+        column = np.concatenate([each.rows[:, j] for each in blocks])
         if not len(values := column[seen := ~np.isnan(column)]):
             continue
-        if block.weights is None:
+        if not weights:
             medians[j] = np.median(values)
             continue
         order = np.argsort(values, kind="stable")
-        ends = np.cumsum(block.weights[seen][order])
+        ends = np.cumsum(np.concatenate(weights)[seen][order])
         places = np.searchsorted(ends, ends[-1] / 2), np.searchsorted(ends, ends[-1] / 2, "right")
         medians[j] = values[order[list(places)]].mean()
     return medians

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from em_coordinator.data.rows import concatenated
 from em_coordinator.data.samples import Samples
 from em_coordinator.model.model import Model
 from em_coordinator.results.profiles import (
@@ -38,7 +37,7 @@ class SampleMembers(NamedTuple):
     sample: int
     sizes: Array  # (clusters,)
     totals: Array  # rows; and, by weight, the log-density and the stray rows
-    kept: Block  # labelled by cluster
+    kept: list[Block]  # of each cluster
 
     @staticmethod
     def of(
@@ -72,7 +71,7 @@ class SampleTotals:
         self._sizes = np.zeros((count, len(model.cluster_weights)))
         self._totals = np.zeros((count, 3))
         self._medians = np.full((*self._sizes.shape, model.mixture.p), np.nan)
-        self._kept: dict[int, list[Block]] = {}
+        self._kept: dict[int, list[list[Block]]] = {}
 
     def add(self, members: SampleMembers) -> None:
         sample = members.sample
@@ -80,8 +79,7 @@ class SampleTotals:
         self._totals[sample] += members.totals
         self._kept.setdefault(sample, []).append(members.kept)
         if self._totals[sample, 0] == self._samples.sizes[sample]:
-            kept = concatenated(self._kept.pop(sample))
-            self._medians[sample] = medians_of(kept, self._sizes.shape[1])
+            self._medians[sample] = medians_of(self._kept.pop(sample))
 
     def profiles(self) -> "SampleProfiles":
         means = _shares(self._totals[:, 1:], self._sizes.sum(axis=1))
