@@ -48,7 +48,8 @@ class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
     n_clusters : int
         By default, the groups that clear valleys in the density keep apart.
     n_components, family, covariance_type, skew_rank, criterion, nu, prior, reg_covar, max_iter
-        Override a choice, with the meanings that they have for FiniteMixture.
+        Override a choice, with the meanings that they have for FiniteMixture. But there is always
+        a ridge, so a reg_covar of 0 leaves it to the data.
     missing, random_state, n_jobs, workers, coordinator, wait_seconds, token_file, tls_cert,
     tls_key, tls_ca, verbose
         As for FiniteMixture.
@@ -113,10 +114,9 @@ class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
         """X is as for FiniteMixture. After an interrupt, it holds the best clusters so far."""
         X = as_table(X)
         with in_python_words():
-            like = FiniteMixture(None)
-            like.set_params(**{k: v for k, v in self.get_params().items() if k != "n_clusters"})
-            like.covariance_type = "all" if self.covariance_type is None else self.covariance_type
-            like.max_iter = 1 if self.max_iter is None else self.max_iter
+            unset = [k for k in ("covariance_type", "max_iter") if getattr(self, k) is None]
+            given = {k: v for k, v in self.get_params().items() if k not in ("n_clusters", *unset)}
+            like = FiniteMixture(None).set_params(**given)
             dataset, named, _ = given_data(X, like._missing, sample_weight, None, None)
             try:
                 with place_of(like, dataset.rows) as place:
@@ -236,8 +236,10 @@ class MixtureClustering(ClusterMixin, BaseEstimator):  # type: ignore[misc]
 
     def _settings(self, like: FiniteMixture) -> ClusterSettings:
         count = optional_whole("n_clusters", self.n_clusters, 1)
-        given = self.covariance_type is not None, self.max_iter is not None
-        return ClusterSettings(settings_of(like), count, *given)
+        settings = settings_of(like)
+        forms = () if self.covariance_type is None else settings.forms
+        max_iter = None if self.max_iter is None else settings.max_iter
+        return ClusterSettings(settings, count, forms, max_iter)
 
     def _adopt(self, fitted: Fitted, named: bool) -> None:
         self._whole = fitted.model

@@ -7,8 +7,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from em_coordinator.engine.ridge import ridge_warning
 from em_shared.errors import EmError
-from em_shared.messages import Message, in_python
+from em_shared.messages import in_python
 
 _OWN_MODULES = "multinode_em", "em_coordinator", "em_shared", "logging", "structlog", "contextlib"
 
@@ -31,11 +32,7 @@ def warn(text: str, category: type[Warning] = FitWarning) -> None:
 
 def warn_of_ridge(flatness: str) -> None:
     if flatness:
-        text = (
-            "The fit used a small {ridge}, on which its log-likelihood depends. Set {ridge} to "
-            "silence this, or mend the cause: {}"
-        )
-        warn(Message(text, flatness), FlatDataWarning)
+        warn(ridge_warning(flatness), FlatDataWarning)
 
 
 class _Forwarder(logging.Handler):

@@ -78,7 +78,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     prior : bool or float
         Shrink each sigma towards the pooled one, by this many imaginary rows. True is p + 2.
     init : a fitted FiniteMixture, or the path of a model.json
-        Start there, with no race.
+        Start there, with no race. Give its family too.
     weights_init, means_init, precisions_init : arrays
         Start from these, shaped as for GaussianMixture.
     warm_start : bool
@@ -260,7 +260,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
     def summary(
         self,
         X: Any = None,
-        level: float = USUAL_LEVEL,
+        level: float | None = None,
         bootstrap: int | None = None,
         *,
         sample_weight: ArrayLike | None = None,
@@ -270,7 +270,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
 
         Given the rows of the fit, it also shows what `intervals` finds for the same arguments.
         """
-        if X is None and (bootstrap is not None or level != USUAL_LEVEL):
+        if X is None and (bootstrap is not None or level is not None):
             raise InputError("Intervals need the rows of the fit. Give X.")
         if X is None:
             return summary_of(self._model)
@@ -287,7 +287,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         truth: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         intervals: bool = False,
-        level: float = USUAL_LEVEL,
+        level: float | None = None,
         bootstrap: int | None = None,
         labels: ArrayLike | None = None,
     ) -> None:
@@ -299,7 +299,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         from multinode_em._uncertainty import intervals_of
 
         found = None
-        if intervals or bootstrap is not None or level != USUAL_LEVEL:
+        if intervals or bootstrap is not None or level is not None:
             found = intervals_of(self, X, level, bootstrap, sample_weight, labels)
         write_report(self, Path(path), X, truth, sample_weight, repr(self), found)
 

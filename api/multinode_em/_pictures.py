@@ -57,7 +57,7 @@ def write_report(
     """`typed` is the estimator as code."""
     name, notes = "the data", tuple[str, ...]()
     if isinstance(X := as_table(X, estimator), Table):
-        name, notes = X._dataset.name, X.notes
+        name, notes = X._dataset.name, tuple(map(in_python, X._dataset.all_notes))
     more = (
         f", level={intervals.level}, bootstrap={intervals.replicates or None}" if intervals else ""
     )
@@ -79,9 +79,7 @@ def _view(
         else:
             dataset = _dataset(estimator, X, weights, truth)
             model = for_samples(estimator._model, dataset, executor)
-        if not dataset.rows.facts.total_weight:
-            columns = list(model.columns)
-            raise InputError(f"X has nothing to draw. Give rows with values in {columns}.")
+        dataset.check_not_empty()
         model = replace(model, record=model.record.worded(in_python))
         rows = as_the_model_sees(model, dataset).preview
         yield ModelView(model, rows, executor, first_cluster=0), dataset

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -15,6 +16,7 @@ from em_coordinator.engine.intervals import intervals
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.settings import Settings
 from em_coordinator.fitting.uncertainty.result import (
+    USUAL_LEVEL,
     USUAL_REPLICATES,
     Intervals,
     Tracker,
@@ -35,14 +37,15 @@ _REPORTS = 10  # of progress, for each count
 def intervals_of(
     estimator: FittedAttributes,
     X: Any,
-    level: float,
+    level: float | None,
     bootstrap: int | None,
     sample_weight: ArrayLike | None,
     labels: ArrayLike | None,
 ) -> Intervals:
     model, state = estimator._model, estimator.random_state
     with in_python_words():
-        level, count = real("level", level, 0), optional_whole("bootstrap", bootstrap, 2)
+        level = USUAL_LEVEL if level is None else real("level", level, 0)
+        count = optional_whole("bootstrap", bootstrap, 2)
         seed = Settings.seed if state is None else seed_of(state)
         dataset = _dataset_for(estimator, X, sample_weight, labels)
         with _executor(estimator, dataset) as executor:
@@ -66,6 +69,7 @@ def compare(
 
     It is `em-coordinator compare`. X, `sample_weight` and `labels` are as for `FiniteMixture.fit`,
     and `parameters` are those of `FiniteMixture`, such as `family`, `random_state` or `workers`.
+    Flat rows are refused, unless `reg_covar` is given.
     `n_components` is by default 1 to 4. `bootstrap` is the number of replicates for each test;
     0 or None gives only the criteria.
 
@@ -97,10 +101,13 @@ def _dataset_for(estimator: FittedAttributes, X: Any, weights: Any, labels: Any)
         check_columns_on_disk(estimator._model, X)
         return given_data(X, missing, weights, labels, None).dataset
     if not is_dask(X):
+        samples = None
         if isinstance(X, Table):
+            samples = X._dataset.samples  # The engine asks only whether they are shifted.
             weights = X.weights if weights is None else weights
             labels = X.labels if labels is None else labels
-        return given_data(rows_for(estimator, X, missing), missing, weights, labels, None).dataset
+        given = given_data(rows_for(estimator, X, missing), missing, weights, labels, None)
+        return replace(given.dataset, samples=samples)
     dataset, named, _ = given_data(X, missing, weights, labels, None)
     is_renamed = named and estimator._fitted.named and dataset.columns != columns
     if is_renamed or len(dataset.columns) != len(columns):

@@ -16,7 +16,7 @@ from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.settings import USUAL_PRIOR, Criterion, Settings
 from em_coordinator.results.checkpoint import Checkpoint
 from em_shared.families import family_named
-from em_shared.forms import FULL, forms_named
+from em_shared.forms import forms_named
 
 _PANEL = "Overriding its choices"
 
@@ -52,17 +52,15 @@ class ClusterOptions:
         mixture = Settings(
             components=() if self.components is None else parse_counts("-g", self.components),
             families=tuple(map(family_named, comma_list(self.family) or ["normal"])),
-            forms=forms or (FULL,),
             skew_ranks=ranks,
             q_rises=rises,
             criterion=self.criterion,
             nu=self.nu,
             prior=self.prior,
             ridge=(self.ridge,) if self.ridge else (),
-            max_iter=self.max_iter or 0,
             seed=self.seed,
         )
-        return ClusterSettings(mixture, self.clusters, bool(forms), self.max_iter is not None)
+        return ClusterSettings(mixture, self.clusters, forms, self.max_iter)
 
 
 def cluster(

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from em_coordinator.data.dataset import Missing
+from em_coordinator.reading.examples import EXAMPLES
 from em_coordinator.reading.files import PARQUET_SUFFIXES
 from em_coordinator.reading.options import ReadOptions
 from em_shared.errors import InputError
@@ -116,6 +117,10 @@ class LogOptions:
     ] = False
 
 
+ExampleName = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help=f"Bundled data, in place of DATA: {', '.join(EXAMPLES)}."),
+]
 ModelPath = Annotated[
     Path, typer.Argument(metavar="MODEL.json", help="A fitted model.", show_default=False)
 ]

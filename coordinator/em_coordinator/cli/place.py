@@ -17,11 +17,14 @@ from em_coordinator.reading.files import files_of
 from em_coordinator.reading.limits import TooLargeError, parse_size, usual_memory_bytes
 from em_coordinator.reading.request import Request, by_file, open_dataset
 from em_shared.errors import InputError
+from em_shared.logs import get_logger
 from em_shared.wire.credentials import Credentials
 from em_shared.wire.options import TlsCa, TlsCert, TlsKey, TokenFile
 
 if TYPE_CHECKING:
     from em_coordinator.service.client import ServiceClient
+
+_log = get_logger(__name__)
 
 # The workers hold the rows, so the coordinator keeps only a trifle in memory.
 _BESIDE_WORKERS_BYTES = 128 << 20
@@ -99,9 +102,10 @@ def open_place(
 ) -> Iterator[tuple[Dataset, Executor]]:
     """`for_service`: a coordinator service runs the fit, and is sent the rows from memory."""
     given = None if place.memory is None else parse_size(place.memory)
+    names_workers = place.workers not in (None, os.environ.get("EM_WORKERS"))
     with ExitStack() as stack:
         if place.dask is not None:
-            if for_service or place.workers not in (None, os.environ.get("EM_WORKERS")):
+            if for_service or names_workers:
                 raise InputError(
                     "--dask, --workers and --coordinator each say where to run. Keep one."
                 )
@@ -124,6 +128,8 @@ def open_place(
                 )
             yield dataset, dask
             return
+        if for_service and names_workers:
+            _log.warning("--workers is not used: the service of --coordinator has its own.")
         memory = given or usual_memory_bytes()
         if place.workers is not None and not for_service:
             memory = min(memory, _BESIDE_WORKERS_BYTES)

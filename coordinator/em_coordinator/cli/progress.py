@@ -99,5 +99,5 @@ def announce(dataset: Dataset) -> None:
         _log.info(f"They are of {len(samples.names):,} samples: {listed(samples.names)}.")
     if isinstance(dataset.rows, DiskRows):
         _log.info("The rows stay on disk, and are read a block at a time.")
-    for note in *dataset.notes_on_left_out, *dataset.notes:
+    for note in dataset.all_notes:
         (_log.warning if isinstance(note, WarningNote) else _log.info)(note)

@@ -12,6 +12,7 @@ import typer
 from em_coordinator.cli.options import (
     ClusterCount,
     DataOptions,
+    ExampleName,
     LogOptions,
     ModelPath,
     comma_list,
@@ -46,9 +47,7 @@ def report(
         list[str] | None, typer.Argument(help="Files with the model's columns.", show_default=False)
     ] = None,
     *,
-    example: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Bundled data, in place of DATA.")
-    ] = None,
+    example: ExampleName = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE.html", help="Default: report.html beside the model."),
@@ -89,8 +88,7 @@ def report(
         open_place(request, place, display) as (dataset, executor),
     ):
         announce(dataset)
-        if not dataset.rows.facts.total_weight:
-            raise InputError("Every weight is 0, so there is nothing to draw. Leave out --weights.")
+        dataset.check_not_empty()
         intervals = None
         if wanted.are_wanted:
             intervals = wanted.found(model, dataset, executor, display, seed)
@@ -142,7 +140,7 @@ def _write(
         counts,
         name=dataset.name,
         command=shlex.join(["em-coordinator", *sys.argv[1:]]),
-        notes=[*dataset.notes, *dataset.notes_on_left_out],
+        notes=dataset.all_notes,
         pair_columns=pair_columns,
         intervals=intervals,
     )

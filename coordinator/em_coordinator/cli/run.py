@@ -13,6 +13,7 @@ import typer
 from em_coordinator.cli.fit_options import ColumnOptions
 from em_coordinator.cli.options import (
     DataOptions,
+    ExampleName,
     FcsFolder,
     ImputeFile,
     LogOptions,
@@ -28,11 +29,12 @@ from em_coordinator.cli.summary import say, show_clusters, show_fit
 from em_coordinator.cli.with_intervals import IntervalOptions, show_intervals
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.engine.fit import FitInterrupted, Fitted, Remote
+from em_coordinator.engine.ridge import ridge_warning
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.scoring import Precision
 from em_coordinator.fitting.uncertainty.result import Intervals
-from em_coordinator.reading.examples import EXAMPLES, Example, example_named
+from em_coordinator.reading.examples import Example, example_named
 from em_coordinator.reading.request import Request
 from em_coordinator.results.assignments import Listener, save_assignments, save_imputed
 from em_coordinator.results.atomic import OutputFolder, atomic_file
@@ -72,9 +74,7 @@ Work = Callable[[Dataset, Executor | Remote, Watcher, Checkpoint], Fitted]
 
 @dataclass(frozen=True)
 class RunOptions:
-    example: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"Bundled data: {', '.join(EXAMPLES)}.")
-    ] = None
+    example: ExampleName = None
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Default: the data's name, with -fit or -clusters."),
@@ -157,7 +157,7 @@ def run(
     say(f"Wrote {', '.join(written)} to {out}")
     conclude(counts, gated)
     if fitted.flatness:
-        _log.warning(f"The fit added a small --ridge. {fitted.flatness}")
+        _log.warning(ridge_warning(fitted.flatness))
     for warning in fitted.model.record.warnings or ():
         _log.warning(warning)
 

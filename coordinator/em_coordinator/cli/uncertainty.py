@@ -12,6 +12,7 @@ import typer
 from em_coordinator.cli.fit_options import ClassOptions, ModelOptions
 from em_coordinator.cli.options import (
     DataOptions,
+    ExampleName,
     LogOptions,
     ModelPath,
     option,
@@ -25,19 +26,13 @@ from em_coordinator.cli.with_intervals import IntervalOptions, ReplicateSeed, sh
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.settings import Criterion
-from em_coordinator.fitting.uncertainty.result import USUAL_REPLICATES, Comparison
+from em_coordinator.fitting.uncertainty.result import USUAL_REPLICATES, Comparison, verdict
 from em_coordinator.model.file import read_model
-from em_coordinator.reading.examples import EXAMPLES
 from em_coordinator.reading.request import Request
 from em_coordinator.results.atomic import atomic_file
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES
 
-_LEVEL_OF_THE_TEST = 0.05
-
-Example = Annotated[
-    str | None, typer.Option(metavar="NAME", help=f"Bundled data: {', '.join(EXAMPLES)}.")
-]
 Out = Annotated[
     Path | None,
     typer.Option(metavar="FILE.csv", help="Also write the table: .csv, .tsv or .parquet."),
@@ -103,7 +98,7 @@ def intervals(
         list[str] | None, typer.Argument(help="The files of the model's fit.", show_default=False)
     ] = None,
     *,
-    example: Example = None,
+    example: ExampleName = None,
     seed: ReplicateSeed = 0,
     out: Out = None,
     wanted: _Wanted,
@@ -130,7 +125,7 @@ def intervals(
 def compare(
     data: Data = None,
     *,
-    example: Example = None,
+    example: ExampleName = None,
     bootstrap: Annotated[
         int, typer.Option(metavar="N", help="Replicates for each test; 0 gives only the criteria.")
     ] = USUAL_REPLICATES,
@@ -182,23 +177,10 @@ def _show_comparison(lines: Sequence[Comparison], count: int) -> None:
         failures = [f"{each.failed:,} for g = {each.components}" for each in tested if each.failed]
         replaced = ", ".join(failures) or "none"
         say(f"Each test takes {count:,} replicates. Failed, and drawn again: {replaced}.")
-        say(_verdict(lines))
+        say(verdict(lines))
     if sound := [each for each in lines if not math.isnan(each.bic)]:
         by_bic, by_icl = min(sound, key=lambda e: e.bic), min(sound, key=lambda e: e.icl)
         say(f"BIC is best at g = {by_bic.components}, and ICL at g = {by_icl.components}.")
-
-
-def _verdict(lines: Sequence[Comparison]) -> str:
-    """The tests are read upward, to the first that does not reject."""
-    level = f"At the {_LEVEL_OF_THE_TEST:.0%} level"
-    for each in lines[:-1]:
-        if math.isnan(each.p_value):
-            return f"The tests choose no g, as there is none of g = {each.components}."
-        if 1 / (1 + (each.replicates or 0)) > _LEVEL_OF_THE_TEST:
-            return f"{level}, so few replicates can reject nothing."
-        if each.p_value > _LEVEL_OF_THE_TEST:
-            return f"{level}, the first that is not rejected is g = {each.components}."
-    return f"{level}, every g below {lines[-1].components} is rejected."
 
 
 @contextmanager

@@ -11,7 +11,8 @@ from em_coordinator.data.rows import HeldRows, RowFilter, Rows, gather
 from em_coordinator.data.samples import Samples
 from em_coordinator.data.subsets import RandomRows, weighty
 from em_shared.block import Block
-from em_shared.messages import Message, Setting, listed
+from em_shared.errors import InputError
+from em_shared.messages import Message, Setting, Term, listed
 
 # Squares of values up to this size, and their sums, stay finite.
 LARGEST_VALUE = 1e150
@@ -23,6 +24,7 @@ ROLE_SETTINGS = {
     "weights": Setting.WEIGHTS,
     "sample": Setting.SAMPLE_COLUMN,
 }
+WEIGHTS = Term("--weights", "sample_weight")
 _PREVIEW_ROWS = 100_000
 _PREVIEW_CELLS = 2_000_000
 
@@ -73,11 +75,24 @@ class Dataset:
         return self.class_names.get("truth")
 
     @property
-    def notes_on_left_out(self) -> list[str]:
+    def all_notes(self) -> list[str]:
+        """On the columns that were left out, and then the others."""
         by_reason: dict[str, list[str]] = {}
         for column, reason in self.left_out:
             by_reason.setdefault(reason, []).append(column)
-        return [Message("Left out {}: {}.", listed(own), why) for why, own in by_reason.items()]
+        left_out = (Message("Left out {}: {}.", listed(own), why) for why, own in by_reason.items())
+        return [*left_out, *self.notes]
+
+    def check_not_empty(self) -> None:
+        if not self.rows.facts.total_weight:
+            raise InputError(Message("Every row is empty, or has {} of 0. Give others.", WEIGHTS))
+
+    def pooled(self) -> "Dataset":
+        """As one sample, for what knows of no others."""
+        self.check_not_empty()
+        if self.samples is not None and self.samples.are_shifted:
+            raise InputError(Message("This takes all rows as one sample. Leave out {align}."))
+        return replace(self, samples=None)
 
     @cached_property
     def preview(self) -> Block:

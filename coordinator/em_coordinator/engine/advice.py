@@ -1,19 +1,24 @@
-"""What a user should hear before waiting for a fit with the default skewness, q = p."""
+"""What a user should hear before a long wait."""
 
 from collections.abc import Iterator
 
 from em_coordinator.data.rows import Facts
 from em_coordinator.fitting.settings import Settings
 from em_shared.families import Skew
+from em_shared.logs import get_logger
 from em_shared.messages import Message, Setting
 from em_shared.work import row_seconds
+
+_log = get_logger(__name__)
 
 _LEAST_ROWS_PER_PARAMETER = 2
 _USUAL_PASSES = 150  # over all rows, in a fit with many skew directions and its race
 _LONG_SECONDS = 120
+_NOTABLE_SECONDS = 30  # of intervals or a test, on one core
 
 
 def advice(facts: Facts, settings: Settings) -> Iterator[Message]:
+    """On a fit with the default skewness, q = p."""
     is_default = not settings.skew_ranks and not settings.q_rises and settings.init is None
     if not is_default or not settings.max_iter or facts.p < 2:
         return
@@ -43,3 +48,10 @@ def advice(facts: Facts, settings: Settings) -> Iterator[Message]:
             "is about {:,.0f} times as quick."
         )
         yield Message(text, facts.p, seconds / 60, one, seconds / (passes * facts.n * quick))
+
+
+def say_cost(work: str, seconds: float) -> None:
+    if seconds > _NOTABLE_SECONDS:
+        length = f"{seconds / 60:,.0f} minutes" if seconds > 90 else "a minute"
+        text = "The {} may take {} on one core. More {threads} or {workers} share the work."
+        _log.warning(Message(text, work, length))

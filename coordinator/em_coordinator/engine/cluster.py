@@ -9,7 +9,7 @@ from em_coordinator.data.dataset import Dataset
 from em_coordinator.data.rows import Facts
 from em_coordinator.engine.alignment import aligned
 from em_coordinator.engine.fit import FitInterrupted, Fitted, Remote, fitted_of, places, search
-from em_coordinator.engine.plans import ClusterSettings, Plan, plan_for
+from em_coordinator.engine.plans import ClusterPlan, ClusterSettings, plan_for
 from em_coordinator.engine.study import evaluated, for_samples
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.fit import Progress, Watcher
@@ -70,7 +70,7 @@ def cluster(
 
 
 def _further(
-    result: SearchResult, plan: Plan, place: Executor | Remote, watch: Watcher
+    result: SearchResult, plan: ClusterPlan, place: Executor | Remote, watch: Watcher
 ) -> SearchResult:
     """If the search ended at its limit with a cluster for each component, there may be more."""
     fit, last = result.best, max(plan.settings.components)
@@ -114,7 +114,9 @@ def _with_best(result: SearchResult, fit: Fit) -> SearchResult:
     return replace(result, candidates=tuple(candidates))
 
 
-def _grouped(result: SearchResult, dataset: Dataset, plan: Plan, wanted: ClusterSettings) -> Fitted:
+def _grouped(
+    result: SearchResult, dataset: Dataset, plan: ClusterPlan, wanted: ClusterSettings
+) -> Fitted:
     fit, facts = result.best, dataset.rows.facts
     # The others are about single components, which a user of clusters need not trust.
     is_broken = fit.reason in (StopReason.COLLAPSED, StopReason.INTERRUPTED)

@@ -7,15 +7,10 @@ from itertools import pairwise
 
 from scipy.special import entr
 
-from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.dataset import WEIGHTS, Dataset
 from em_coordinator.data.rows import Rows, held
 from em_coordinator.engine import fit as engine
-from em_coordinator.engine.intervals import (
-    WEIGHTS,
-    constraints_of,
-    pooled,
-    say_cost,
-)
+from em_coordinator.engine.advice import say_cost
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.scoring import Precision, score_rows
@@ -29,6 +24,7 @@ from em_coordinator.fitting.uncertainty.likelihood_ratio import (
 )
 from em_coordinator.fitting.uncertainty.maximum import ThinParts
 from em_coordinator.fitting.uncertainty.result import (
+    FEWEST_TO_REJECT,
     MOST_REPLICATES,
     USUAL_REPLICATES,
     Comparison,
@@ -45,7 +41,6 @@ from em_shared.messages import Message, Setting, joined
 _log = get_logger(__name__)
 
 _USUAL_COUNT = 4  # of the numbers of components
-_FEWEST_TO_REJECT = 19  # replicates, at a level of 5%
 
 
 def compare(
@@ -58,7 +53,7 @@ def compare(
     track: Tracker = untracked,
 ) -> tuple[Comparison, ...]:
     """Each number of components is tested against the next. One alone is joined by one more."""
-    samples, dataset = dataset.samples, pooled(dataset)
+    samples, dataset = dataset.samples, dataset.pooled()
     if samples is not None and samples.is_study and len(samples.names) > 1:
         _log.warning("The samples are pooled: the test knows nothing of how they differ.")
     settings, rows = _with_components(settings, dataset), dataset.counted.rows
@@ -114,10 +109,10 @@ def _check(settings: Settings, rows: Rows, bootstrap: int) -> None:
             "smaller {}, or {} for the criteria alone."
         )
         raise InputError(Message(text, facts.total_weight, WEIGHTS, Setting.BOOTSTRAP.at(0)))
-    if 0 < bootstrap < _FEWEST_TO_REJECT:
+    if 0 < bootstrap < FEWEST_TO_REJECT:
         text = "With {}, no p-value can be below {:.2f}. Give at least {}."
         given = Setting.BOOTSTRAP.at(bootstrap)
-        _log.warning(Message(text, given, 1 / (bootstrap + 1), _FEWEST_TO_REJECT))
+        _log.warning(Message(text, given, 1 / (bootstrap + 1), FEWEST_TO_REJECT))
 
 
 def _line(
@@ -147,7 +142,7 @@ def _refusal(smaller: Model, larger: Model | None) -> Message | None:
     """Why these cannot be tested against each other."""
     if larger is None:
         return Message("There is no test, as the next model has no sound fit. Try {prior}.")
-    if any(ThinParts(m.mixture, constraints_of(m)).components.any() for m in (smaller, larger)):
+    if any(ThinParts(m.mixture, m.fitted_constraints).components.any() for m in (smaller, larger)):
         return Message(
             "There is no test: a floor or {ridge} holds a component on equal values, which "
             "simulated rows do not have. Leave out the tied column, or those rows."

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from em_coordinator.data.dataset import Dataset
+from em_coordinator.data.dataset import WEIGHTS, Dataset
 from em_coordinator.data.rows import Facts, Rows, held
+from em_coordinator.engine.advice import say_cost
 from em_coordinator.executors.base import Executor
 from em_coordinator.executors.blas import single_threaded_blas
 from em_coordinator.fitting.fit import steps_on
@@ -26,23 +27,17 @@ from em_coordinator.fitting.uncertainty.result import (
     untracked,
 )
 from em_coordinator.model.model import Model
-from em_shared.arrays import Array
 from em_shared.bounds import NU_MAX
 from em_shared.errors import DegenerateError, InputError
-from em_shared.families import Constraints, Parameter, Regularisation
-from em_shared.logs import get_logger
+from em_shared.families import Constraints, Parameter
 from em_shared.messages import Message, Setting, Term, listed, recovered
 from em_shared.mixture import Mixture
 from em_shared.steps.iterates import State, Steps
 from em_shared.wire.limits import MAX_ROW_NUMBER
 from em_shared.work import m_step_seconds, row_seconds
 
-_log = get_logger(__name__)
-
 Method = Callable[[State, Steps, Reasons, float, Tracker], Spread]
 
-WEIGHTS = Term("--weights", "sample_weight")
-LONG_SECONDS = 30  # on one core; of more work than this, the user is told beforehand
 _MOST_PARAMETERS = 4000  # the information and its factors then take about 1 GB
 _PASS_SECONDS = 1e-3  # of Python, around one pass
 _OPEN_NU = "The rows allow normal tails, so nu has no upper limit, or no useful standard error."
@@ -63,9 +58,11 @@ def intervals(
     What has no valid number gets a reason in its place. Only bad input raises.
     """
     check_request(level, bootstrap)
-    settings, rows = Settings(seed=seed), pooled(dataset).counted.rows
+    if model.study is not None:  # It is refused below, for a better reason than its shifts.
+        dataset = replace(dataset, samples=None)
+    settings, rows = Settings(seed=seed), dataset.pooled().counted.rows
     order = _order_of_classes(model, dataset.classes)
-    constraints = constraints_of(model)
+    constraints = model.fitted_constraints
     reasons = Reasons(_as_fitted(model.mixture.select(np.array(order)), constraints), constraints)
     reasons.of_the_model()
     refusal = _refusal(model, rows.facts, bootstrap)
@@ -81,7 +78,7 @@ def intervals(
                 method = _method(reasons, rows, executor, bootstrap, seed)
                 with np.errstate(invalid="ignore"):  # A fixed nu may be inf.
                     spread = method(start, steps, reasons, level, track)
-                spread = replace(spread, warnings=(*_cautions(doubts), *spread.warnings))
+                spread = replace(spread, warnings=(*_of_other_rows(doubts), *spread.warnings))
         except DegenerateError as error:
             text = "The model breaks down on these rows: {}. Give the rows of its fit."
             refusal = Message(text, recovered(str(error)))
@@ -138,34 +135,6 @@ def _refusal(model: Model, facts: Facts, bootstrap: int | None) -> Message | Non
     return None
 
 
-def pooled(dataset: Dataset) -> Dataset:
-    """As one sample, which is all that the information and the bootstrap know of."""
-    if not dataset.rows.facts.total_weight:
-        raise InputError(Message("Every row is empty, or has {} of 0. Give others.", WEIGHTS))
-    if (samples := dataset.samples) is not None and samples.are_shifted:
-        raise InputError(Message("This takes all rows as one sample. Leave out {align}."))
-    return replace(dataset, samples=None)
-
-
-def constraints_of(model: Model) -> Constraints:
-    """With the prior, the ridge and the floor of its fit."""
-    record, p = model.record, model.mixture.p
-
-    def variances(values: tuple[float, ...] | None) -> Array | None:
-        if values is not None and not (
-            len(values) == p and 0 < min(values) <= max(values) < math.inf
-        ):
-            raise InputError(f"The model's ridge or floor is not {p} variances. Fit it again.")
-        return None if values is None else np.array(values, np.float64)
-
-    if not (record.ridge or record.prior or record.floor):
-        return model.constraints
-    extra = Regularisation(
-        variances(record.ridge), record.prior or 0, None, variances(record.floor)
-    )
-    return replace(model.constraints, regularisation=extra)
-
-
 def _order_of_classes(model: Model, labels: tuple[str, ...] | None) -> list[int]:
     """The model's components, with that of class k in place k."""
     g, classes = model.mixture.g, model.classes or labels or ()
@@ -204,7 +173,7 @@ def _differences(model: Model, facts: Facts, start: State) -> Iterator[Message]:
         yield Message(text, record.log_likelihood, value)
 
 
-def _cautions(differences: tuple[Message, ...]) -> Iterator[Message]:
+def _of_other_rows(differences: tuple[Message, ...]) -> Iterator[Message]:
     text = "{} The intervals are for these rows. If the fit had {} or {labels}, give them too."
     return (Message(text, each, WEIGHTS) for each in differences)
 
@@ -234,13 +203,6 @@ def _method(
     work = f"{passes:,} passes over the rows, two for each parameter,"
     say_cost(work, passes * (each + _PASS_SECONDS))
     return by_information
-
-
-def say_cost(work: str, seconds: float) -> None:
-    if seconds > LONG_SECONDS:
-        length = f"{seconds / 60:,.0f} minutes" if seconds > 90 else "a minute"
-        text = "The {} may take {} on one core. More {threads} or {workers} share the work."
-        _log.warning(Message(text, work, length))
 
 
 def _rows(

@@ -17,7 +17,7 @@ from em_coordinator.grouping.tree import Tree
 from em_shared.arrays import Array
 from em_shared.block import Block
 from em_shared.errors import InputError
-from em_shared.forms import FORMS, FULL
+from em_shared.forms import FORMS, FULL, Form
 from em_shared.logs import get_logger
 from em_shared.messages import Message, counted
 from em_shared.mixture import Mixture
@@ -36,10 +36,12 @@ _WIDEST_SEARCHED, _WIDEST_FULL = 40, 100  # columns; beyond, a full sigma costs 
 
 @dataclass(frozen=True, eq=False)
 class ClusterSettings:
-    mixture: Settings  # Its components and its ridge, where empty, are chosen from the data.
+    """What is empty or None is chosen from the data."""
+
+    mixture: Settings  # but for the two below
     count: int | None = None  # of the clusters
-    has_forms: bool = False  # whether the user gave them
-    has_max_iter: bool = False
+    forms: tuple[Form, ...] = ()
+    max_iter: int | None = None
 
     def __post_init__(self) -> None:
         if self.count is not None and self.count < 1:
@@ -47,7 +49,7 @@ class ClusterSettings:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class ClusterPlan:
     dataset: Dataset
     settings: Settings
     reason: str
@@ -74,7 +76,7 @@ class Plan:
         return plain, replace(tree, reasons=tuple(reasons))
 
 
-def plan_for(dataset: Dataset, wanted: ClusterSettings) -> Plan:
+def plan_for(dataset: Dataset, wanted: ClusterSettings) -> ClusterPlan:
     n, p, least = dataset.rows.facts.n, len(dataset.columns), wanted.count or 1
     if (g := max(wanted.mixture.components, default=least)) < least:
         text = "{components} is {}, but each cluster needs a component. The mixture gets {}."
@@ -89,7 +91,7 @@ def plan_for(dataset: Dataset, wanted: ClusterSettings) -> Plan:
     )
 
 
-def _search(dataset: Dataset, wanted: ClusterSettings) -> Plan:
+def _search(dataset: Dataset, wanted: ClusterSettings) -> ClusterPlan:
     block, given, least = gather(dataset.rows, weighty), wanted.mixture, wanted.count or 1
     n, p = block.rows.shape
     distinct = len(np.unique(np.nan_to_num(block.rows, nan=np.inf), axis=0))
@@ -100,16 +102,16 @@ def _search(dataset: Dataset, wanted: ClusterSettings) -> Plan:
     settings = replace(
         given,
         components=tuple(g for g in given.components or range(1, most + 1) if g >= least),
-        forms=given.forms if wanted.has_forms else forms if p > 1 else (FULL, FORMS["tied"]),
+        forms=wanted.forms or (forms if p > 1 else (FULL, FORMS["tied"])),
         # So few components will not follow the steps, and the rounding's own variance serves.
         ridge=given.ridge or tuple((grain(block.rows) / 3).tolist()),
-        max_iter=given.max_iter if wanted.has_max_iter else Settings.max_iter,
+        max_iter=Settings.max_iter if wanted.max_iter is None else wanted.max_iter,
     )
     reason = "the shape and the number of the components were searched for."
-    return Plan(_held(dataset, block), settings, reason)
+    return ClusterPlan(_held(dataset, block), settings, reason)
 
 
-def tracing(dataset: Dataset, wanted: ClusterSettings) -> Plan:
+def tracing(dataset: Dataset, wanted: ClusterSettings) -> ClusterPlan:
     n, p, given, least = (
         dataset.rows.facts.n,
         len(dataset.columns),
@@ -128,16 +130,17 @@ def tracing(dataset: Dataset, wanted: ClusterSettings) -> Plan:
     settings = replace(
         given,
         components=(g,),
-        forms=given.forms if wanted.has_forms else (FULL if p <= _WIDEST_FULL else FORMS["diag"],),
+        forms=wanted.forms or (FULL if p <= _WIDEST_FULL else FORMS["diag"],),
         ridge=given.ridge or tuple(grain(draw.rows).tolist()),
+        max_iter=_ITERATIONS if wanted.max_iter is None else wanted.max_iter,
     )
-    if not wanted.has_max_iter:
-        settings = replace(settings, max_iter=_ITERATIONS, tol=0, accelerate=False)
+    if wanted.max_iter is None:
+        settings = replace(settings, tol=0, accelerate=False)
     reason = "many small components trace the density."
     if len(draw) < n:
         reason += f" They were fitted to {len(draw):,} rows, drawn so as to keep the rare ones."
     fitted = replace(_held(dataset, replace(draw, labels=None)), partition=HeldRows(draw))
-    return Plan(fitted, settings, reason, boosts if (boosts > 1).any() else None)
+    return ClusterPlan(fitted, settings, reason, boosts if (boosts > 1).any() else None)
 
 
 def _held(dataset: Dataset, block: Block) -> Dataset:

@@ -45,6 +45,14 @@ def search_with_ridge(
     return search(dataset, replace(settings, ridge=tuple(ridge.tolist())), watch), flatness
 
 
+def ridge_warning(flatness: str) -> Message:
+    text = (
+        "The fit used a small {ridge}, on which its log-likelihood depends. Set {ridge} to "
+        "silence this, or mend the cause: {}"
+    )
+    return Message(text, flatness)
+
+
 def _check_ridge(dataset: Dataset, settings: Settings) -> None:
     ridge = np.array(settings.ridge)
     variances = _variances(dataset)

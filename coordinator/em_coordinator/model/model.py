@@ -13,7 +13,7 @@ from em_coordinator.model.record import Record
 from em_coordinator.reading.markers import labelled
 from em_shared.arrays import Array, Integers
 from em_shared.errors import InputError
-from em_shared.families import Constraints, Family
+from em_shared.families import Constraints, Family, Regularisation
 from em_shared.forms import FULL
 from em_shared.messages import Message, Term
 from em_shared.mixture import Mixture
@@ -60,6 +60,25 @@ class Model:
         return Constraints(
             self.family, self.record.form or FULL, frozenset(self.record.fixed or ())
         )
+
+    @property
+    def fitted_constraints(self) -> Constraints:
+        """With the prior, the ridge and the floor of its fit."""
+        record, p = self.record, self.mixture.p
+
+        def variances(values: tuple[float, ...] | None) -> Array | None:
+            if values is not None and not (
+                len(values) == p and 0 < min(values) <= max(values) < np.inf
+            ):
+                raise InputError(f"The model's ridge or floor is not {p} variances. Fit it again.")
+            return None if values is None else np.array(values, np.float64)
+
+        if not (record.ridge or record.prior or record.floor):
+            return self.constraints
+        extra = Regularisation(
+            variances(record.ridge), record.prior or 0, None, variances(record.floor)
+        )
+        return replace(self.constraints, regularisation=extra)
 
     def over(self, columns: tuple[str, ...]) -> "Model":
         """As a start for data with these columns, matched by name if both sides have names."""

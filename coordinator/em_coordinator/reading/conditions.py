@@ -25,7 +25,7 @@ _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ColumnTest:
     column: str
     sign: str
     value: float | str
@@ -34,7 +34,7 @@ class Comparison:
         return _SIGNS[self.sign](cells, self.value)
 
 
-Condition = list[list[Comparison]]  # It holds where all of any one list do.
+Condition = list[list[ColumnTest]]  # It holds where all of any one list do.
 
 
 def parse_condition(text: str) -> Condition:
@@ -57,13 +57,13 @@ def parse_condition(text: str) -> Condition:
     return condition
 
 
-def _comparison(text: str, column: str, sign: str, value: str) -> Comparison:
+def _comparison(text: str, column: str, sign: str, value: str) -> ColumnTest:
     if re.fullmatch(_NUMBER, column):
         column, sign, value = value, _TURNED.get(sign, sign), column
     is_number = re.fullmatch(_NUMBER, value)
     if re.fullmatch(_NUMBER, column) or (not is_number and sign in _TURNED):
         raise _refusal(text)
-    return Comparison(_unquoted(column), sign, float(value) if is_number else _unquoted(value))
+    return ColumnTest(_unquoted(column), sign, float(value) if is_number else _unquoted(value))
 
 
 def _unquoted(term: str) -> str:

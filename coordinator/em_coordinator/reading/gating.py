@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from em_coordinator.data.dataset import Marker
-from em_coordinator.reading.conditions import Comparison, parse_condition
+from em_coordinator.reading.conditions import ColumnTest, parse_condition
 from em_coordinator.reading.cytometry.naming import before_compensation, split_header
 from em_coordinator.reading.markers import locate
 from em_coordinator.reading.numbers import parse_numbers
@@ -42,7 +42,7 @@ def gated(
             with np.errstate(all="ignore"):  # What overflows is reported with its cell later.
                 values.update(zip(mixed, unmixing.T @ [values[j] for j in mixed], strict=True))
 
-        def holds(each: Comparison) -> Flags:
+        def holds(each: ColumnTest) -> Flags:
             """A missing cell meets no comparison."""
             if not isinstance(each.value, str):
                 return np.asarray(each.holds(values[at[each]]) & ~np.isnan(values[at[each]]))

@@ -22,10 +22,12 @@ def test_a_client_writes_the_files_of_a_local_fit(shared_workers, keep, tmp_path
     options = "--example", "faithful", "-g", "1-2", "--family", "t,skew-t", "--starts", 2
     local = keep(Fitting(tmp_path / "local", *options))
     service = keep(Service("--workers", ",".join(addresses(shared_workers)), "--metrics-port", 0))
-    remote = keep(Fitting(tmp_path / "remote", *options, "--coordinator", service.address))
+    where = "--coordinator", service.address, "--workers", f"{HOST}:1"
+    remote = keep(Fitting(tmp_path / "remote", *options, *where))
     local.ends_with(0)
     remote.ends_with(0)
     assert results(tmp_path / "remote") == results(tmp_path / "local")
+    assert "--workers is not used" in remote.log()
 
     record = json.loads((tmp_path / "remote" / "model.json").read_bytes())["fit"]["workers"]
     assert [each["address"] for each in record] == addresses(shared_workers)

@@ -253,6 +253,8 @@ def test_the_summary_and_the_report_in_python(model):
     model.report("r.html", FAITHFUL, level=0.9)
     page = Path("r.html").read_text(encoding="utf-8")
     assert all(each in page for each in ["90% intervals", *figures])
+    model.report("r.html", FAITHFUL, level=0.95)
+    assert "95% intervals" in Path("r.html").read_text(encoding="utf-8")
 
 
 def test_a_study_gets_no_errors_that_count_rows():
@@ -265,6 +267,14 @@ def test_a_study_gets_no_errors_that_count_rows():
     assert "The samples are pooled" in pooled.stderr
     assert pooled.stdout == run("compare t.csv --family normal -g 2 --bootstrap 0").stdout
     assert "Leave out --align" in run(f"compare {study} --align", status=2).stderr
+    assert "Its unit is the sample" in run(f"fit {study} --align --intervals --no-report").stderr
+
+
+@pytest.mark.parametrize("memory", [None, "1kB"])
+def test_samples_to_align_are_refused_wherever_they_are(model, memory):
+    FAITHFUL.assign(day=np.where(np.arange(272) % 2, "a", "b")).to_csv("t.csv", index=False)
+    with pytest.raises(InputError, match="Leave out align"):
+        model.intervals(read_table("t.csv", sample_column="day", align=True, memory=memory))
 
 
 def test_intervals_of_a_table_on_disk(model):

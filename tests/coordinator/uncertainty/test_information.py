@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from em_coordinator.engine import advice
 from em_coordinator.engine import intervals as engine
 from em_coordinator.grouping.tree import Tree
 from em_coordinator.model.model import Model
@@ -293,7 +294,7 @@ def test_models_that_no_likelihood_can_help(monkeypatch):
 
 
 def test_long_work_is_announced_and_counted(monkeypatch, caplog):
-    monkeypatch.setattr(engine, "LONG_SECONDS", 0)
+    monkeypatch.setattr(advice, "_NOTABLE_SECONDS", 0)
     seen = []
     intervals_of(
         model_of(FAITHFUL, 2, "normal"), FAITHFUL, track=lambda *each: seen.append(each[1:])

@@ -1,7 +1,7 @@
 """What `intervals` and `compare` find. A number that cannot be given is NaN."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -12,6 +12,8 @@ from em_shared.messages import Message, in_python
 USUAL_LEVEL = 0.95
 MOST_REPLICATES = 1_000_000
 USUAL_REPLICATES = 99  # of a test: enough for a p-value of 0.01
+_TEST_LEVEL = 0.05
+FEWEST_TO_REJECT = round(1 / _TEST_LEVEL) - 1  # replicates
 
 Tracker = Callable[[str, int, int], None]  # what is being counted, how many are done, and of all
 
@@ -104,3 +106,16 @@ class Comparison:
 
     def entries(self, for_python: bool) -> dict[str, Any]:
         return vars(self) | {"note": in_python(self.note) if for_python else str(self.note)}
+
+
+def verdict(lines: Sequence[Comparison]) -> str:
+    """The tests are read upward, to the first that does not reject."""
+    level = f"At the {_TEST_LEVEL:.0%} level"
+    for each in lines[:-1]:
+        if math.isnan(each.p_value):
+            return f"The tests choose no g, as there is none of g = {each.components}."
+        if (each.replicates or 0) < FEWEST_TO_REJECT:
+            return f"{level}, so few replicates can reject nothing."
+        if each.p_value > _TEST_LEVEL:
+            return f"{level}, the first that is not rejected is g = {each.components}."
+    return f"{level}, every g below {lines[-1].components} is rejected."
