@@ -42,7 +42,7 @@ from multinode_em._parameters import (
 )
 from multinode_em._samples import Assignments, assignments_of, by_sample, is_by_sample
 from multinode_em._summary import summary_of
-from multinode_em._table import Table, as_table, columns_for, read_table
+from multinode_em._table import Table, as_table, columns_for, for_every_row, is_anndata, read_table
 from multinode_em._values import FileName, Seed, seed_of, whole
 
 
@@ -214,7 +214,10 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         return draw(self._model.mixture, size, np.random.default_rng(seed))
 
     def cdf(self, x: ArrayLike, column: int | str | None = None) -> Any:
-        """The mixture's P(Y ≤ x) in one column, which need be named only if it has several."""
+        """The mixture's P(Y ≤ x) in one column, which need be named only if it has several.
+
+        Like the parameters, x is on the scale of the fitted rows: after any transform.
+        """
         return quantiles.cdf(self._law_of(column), x)
 
     def sf(self, x: ArrayLike, column: int | str | None = None) -> Any:
@@ -222,7 +225,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         return quantiles.sf(self._law_of(column), x)
 
     def ppf(self, q: ArrayLike, column: int | str | None = None) -> Any:
-        """The inverse of `cdf`."""
+        """The inverse of `cdf`, so its values are after any transform too."""
         return quantiles.ppf(self._law_of(column), q)
 
     def isf(self, q: ArrayLike, column: int | str | None = None) -> Any:
@@ -372,7 +375,10 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         return model.mixture.marginal(np.array([at]))
 
     def _answer(self, question: Question, X: Any) -> Any:
-        mixture, X = self._model.mixture, as_table(X, self)
+        mixture = self._model.mixture
+        if is_anndata(X):
+            table = read_table(X, like=self)
+            return for_every_row(self._answer(question, table), table.source_rows, len(X.obs))
         if is_by_sample(self._model, X):
             return by_sample(self, question, X)
         if is_dask(X):
@@ -387,7 +393,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         def counted(mixture: Mixture, rows: Array, threads: int | None) -> Array:
             return np.column_stack([question(mixture, rows, threads), ~np.isnan(rows).all(axis=1)])
 
-        pairs = self._answer(counted, X)
+        pairs = self._answer(counted, X := as_table(X, self))
         if is_dask(X) and sample_weight is None:
             total, count = pairs.sum(axis=0).compute()
         else:

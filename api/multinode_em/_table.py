@@ -1,5 +1,6 @@
 """The command line's reader of tables and cytometry files."""
 
+import os
 import weakref
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -176,11 +177,11 @@ def read_table(
             transform=transform,
             compensate=compensate,
             drop_margins=drop_margins,
-            spillover=None if spillover is None else Path(spillover),
+            spillover=_path("spillover", spillover),
             where=tuple(as_list(where)),
             linear=tuple(as_list(linear)),
-            panel=None if panel is None else Path(panel),
-            samples=None if samples is None else Path(samples),
+            panel=_path("panel", panel),
+            samples=_path("samples", samples),
             sample_column=sample_column,
             align=bool(align),
             layer=layer,
@@ -220,11 +221,38 @@ def as_table(X: Any, like: Any = None) -> Any:
     return read_table(X, like=like) if is_anndata(X) else X
 
 
+def for_every_row(answers: NDArray[Any], positions: Integers, n: int) -> NDArray[Any]:
+    """A row of the source that was left out gets -1 for a cluster, and else NaN or None."""
+    if len(answers) == n:
+        return answers
+    blank = {"i": -1, "f": np.nan}.get(answers.dtype.kind)
+    whole = np.full((n, *answers.shape[1:]), blank, object if blank is None else answers.dtype)
+    whole[positions] = answers
+    return whole
+
+
+def _is_name(given: object) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def _path(keyword: str, given: Any) -> Path | None:
+    if given is not None and not _is_name(given):
+        raise InputError(
+            f"{keyword} is a {type(given).__name__}. Save it, and give the file's name."
+        )
+    return None if given is None else Path(given)
+
+
 def _named(given: Any) -> list[Path | File]:
     if is_anndata(given):
         return [File.holding(given, "the AnnData")]
     if not hasattr(given, "columns"):
-        return [Path(each) for each in as_list(given)]
+        if getattr(given, "ndim", 1) > 1 or not all(map(_is_name, names := as_list(given))):
+            raise InputError(
+                "A table is read from files, a data frame or an AnnData. An array has no samples: "
+                "give it to `fit` or `predict` as it is."
+            )
+        return [*map(Path, names)]
     import pyarrow as pa
     from pyarrow import parquet
 

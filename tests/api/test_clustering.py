@@ -222,4 +222,7 @@ def test_an_anndata_goes_in_and_labels_come_back_for_its_obs():
     cells.obs["cluster"] = found.assign(cells).categories
     assert cells.obs.cluster[:3].isna().all()
     assert cells.obs.cluster[3:].tolist() == [str(int(each)) for each in third[3:]]
-    np.testing.assert_array_equal(found.predict(cells), third[3:])
+    np.testing.assert_array_equal(found.predict(cells), np.r_[[-1] * 3, third[3:]])
+    assert np.isnan(found.predict_proba(cells)).any(axis=1).tolist() == [True] * 3 + [False] * 1197
+    with pytest.raises(InputError, match="An array has no samples"):
+        found.assign(rows)

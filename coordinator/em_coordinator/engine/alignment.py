@@ -7,6 +7,7 @@ populations that this sample lacks.
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress, islice
 
 import numpy as np
 
@@ -22,11 +23,11 @@ from em_coordinator.fitting.registration import REGISTERED_ROWS, lengths, regist
 from em_coordinator.fitting.search import run_search
 from em_coordinator.fitting.settings import USUAL_PRIOR, Settings
 from em_coordinator.grouping.merging import Moments
-from em_shared.arrays import Array, Integers
+from em_shared.arrays import Array, Flags, Integers
 from em_shared.block import Block
 from em_shared.errors import InputError
 from em_shared.families import FAMILIES
-from em_shared.messages import Message
+from em_shared.messages import Message, listed, quoted
 from em_shared.mixture import Mixture
 
 _MOST_COLUMNS = 200  # each step of each sample inverts a matrix for each population
@@ -69,8 +70,16 @@ def aligned(dataset: Dataset, seed: int, threads: int | None, watch: Watcher) ->
 
     with ThreadExecutor(threads) as here:
         ample = present[samples.sizes[present] >= min(samples.sizes.max(), _SAMPLE_ROWS) / 2]
-        tried = ample[np.unique(np.linspace(0, len(ample) - 1, _TRIED_SAMPLES).astype(np.int64))]
-        outlines = [_outline(dataset, drawn(k, _SAMPLE_ROWS), seed, here) for k in tried.tolist()]
+        spaced = ample[np.linspace(0, len(ample) - 1, _TRIED_SAMPLES).astype(np.int64)]
+        draws = (drawn(k, _SAMPLE_ROWS) for k in dict.fromkeys([*spaced.tolist(), *ample.tolist()]))
+        if not (tried := [*islice((d for d in draws if not _flat(d).any()), _TRIED_SAMPLES)]):
+            text = (
+                "{align} begins with a large sample that varies in every column, and there is "
+                "none: {} is constant or empty in {}. Leave such columns out with {exclude}."
+            )
+            flat = [*compress(dataset.columns, _flat(drawn(ample[0], _SAMPLE_ROWS)))]
+            raise InputError(Message(text, quoted(samples.names[ample[0]]), listed(flat)))
+        outlines = [_outline(dataset, draw, seed, here) for draw in tried]
         outline = max(outlines, key=lambda each: each.g)
         for done in range(_ROUNDS):
             if done:
@@ -116,6 +125,11 @@ class Moves:
         return np.asarray(
             rows - self.departures[samples, nearest(Points(standard), (places - middle) * scale)]
         )
+
+
+def _flat(draw: Block) -> Flags:
+    """(p,) One sample may lack a marker, or have a dead channel."""
+    return np.asarray(~(np.fmax.reduce(draw.rows) > np.fmin.reduce(draw.rows)))
 
 
 def _outline(dataset: Dataset, draw: Block, seed: int, executor: Executor) -> Mixture:

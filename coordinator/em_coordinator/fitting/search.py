@@ -81,9 +81,8 @@ def _check_sample_size(dataset: Dataset, settings: Settings) -> None:
     facts = dataset.rows.facts
     if not settings.is_single and 0 < facts.total_weight < 2 <= facts.n - facts.n_weightless:
         text = (
-            "The weights add up to {:g}, but {criterion} needs the number of observations to "
-            "choose a model. Multiply the weights by it, or give one {components}, {family} and "
-            "{covariance}."
+            "The weights add up to {:g}, but a choice among models needs the number of "
+            "observations. Multiply the weights by it, or fit a single model."
         )
         raise InputError(Message(text, facts.total_weight))
     if not settings.is_single and 0 < facts.total_weight < (facts.n - facts.n_weightless) / 2:

@@ -111,7 +111,7 @@ def assemble(
             # A separator at the end of each line makes a column that nobody sees.
             if column.name in left_out and not (column.unnamed and left_out[column.name] == "empty")
         ),
-        notes=tuple(dict.fromkeys([*account.notes, *notes, *more])),
+        notes=tuple(dict.fromkeys([*reader.notes, *account.notes, *notes, *more])),
         preprocessing=reader.preprocessing.to_json(),
         markers=markers,
         samples=samples,

@@ -1,7 +1,8 @@
 """What the user says about how to read a file, and the part of it that a model repeats."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from numbers import Integral
 from pathlib import Path
 from typing import Any, cast
@@ -13,7 +14,7 @@ from em_coordinator.reading.conditions import parse_condition
 from em_coordinator.reading.side_tables import Spillover, read_panel, read_spillover
 from em_shared.arrays import Array
 from em_shared.errors import InputError
-from em_shared.messages import Message
+from em_shared.messages import Message, Setting
 
 # Parameters in the order of `--transform`. Logicle's are those of Parks et al. (2006).
 _DEFAULTS: dict[str, dict[str, float]] = {
@@ -183,6 +184,29 @@ class Preprocessing:
             options.sample_column,
             tuple(line.channel for line in panel if line.is_fitted),
         )
+
+    def repeated(self, given: "Preprocessing") -> tuple["Preprocessing", list[Setting]]:
+        """A model's steps for new files, and the settings that would change its scale, in vain.
+
+        A matrix belongs to a day's instrument, so another may take its place. Conditions add up.
+        """
+        steps = replace(
+            self,
+            where=tuple(dict.fromkeys(self.where + given.where)),
+            markers=self.markers | given.markers,
+        )
+        if given.spillover is not None or (given.compensate and self.spillover is not None):
+            steps = replace(steps, compensate=given.compensate, spillover=given.spillover)
+        others = [
+            v for k, v in given.transforms.items() if self.transforms.get(k, self.transform) != v
+        ]
+        differs = {
+            Setting.DROP_MARGINS: given.drop_margins and not self.drop_margins,
+            Setting.COMPENSATE: given.compensate and not steps.compensate,
+            Setting.TRANSFORM: given.transform not in (None, self.transform),
+            Setting.PANEL if given.fitted else Setting.LINEAR: bool(others),
+        }
+        return steps, [*compress(differs, differs.values())]
 
     def to_json(self) -> dict[str, Any] | None:
         """None if there is no step. The keys beyond FIRST_STEPS are there only if they are used."""

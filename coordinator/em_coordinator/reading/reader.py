@@ -21,7 +21,7 @@ from em_coordinator.reading.names import folded
 from em_coordinator.reading.options import Preprocessing, ReadOptions
 from em_coordinator.reading.table import CellBatch, Column, FileTable, PendingBatch, Wanted
 from em_shared.errors import InputError
-from em_shared.messages import Message, Setting, listed
+from em_shared.messages import Message, Setting, WarningNote, listed
 
 _NPY = b"\x93NUMPY"
 _PARQUET = rb"PAR1[\x00-\x08\x0e-\x1f]"  # a CSV file may begin with a column PAR1
@@ -33,10 +33,15 @@ class Reader:
     preprocessing: Preprocessing
     for_model: bool  # `options` names a model's columns, and `preprocessing` are that model's
     markers: Markers  # that model's
+    notes: tuple[str, ...] = ()  # on the options
 
     @staticmethod
     def of(options: ReadOptions, stored: Preprocessing | None, markers: Markers) -> "Reader":
-        preprocessing = stored or Preprocessing.of(options)
+        preprocessing, unused = Preprocessing.of(options), list[Setting]()
+        if stored is not None:
+            preprocessing, unused = stored.repeated(preprocessing)
+        text = "The model's own steps are repeated, whatever {} says. To change them, fit afresh."
+        notes = tuple(WarningNote(text, each) for each in unused)
         # One file's data sets may be the wells of a plate, so the user overrules the model.
         preprocessing = replace(
             preprocessing, data_set=int(options.data_set or preprocessing.data_set)
@@ -49,9 +54,9 @@ class Reader:
             compensate=preprocessing.compensate,
             drop_margins=preprocessing.drop_margins,
             # The FCS reader only asks whether there is one, lest it advise the file's own.
-            spillover="the model's" if stored and stored.spillover else options.spillover,
+            spillover=None if preprocessing.spillover is None else "a matrix",
         )
-        return Reader(options, preprocessing, stored is not None, markers)
+        return Reader(options, preprocessing, stored is not None, markers, notes)
 
     def table(self, file: File, source: Source) -> FileTable:
         steps = self.preprocessing

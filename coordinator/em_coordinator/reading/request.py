@@ -35,7 +35,7 @@ class Request:
         preprocessing: dict[str, Any] | None,
         markers: Markers | None = None,
     ) -> "Request":
-        """A model's columns, in its order and after its steps, whatever the options say of them."""
+        """A model's columns, in its order and after its steps."""
         steps = Preprocessing.from_json(preprocessing)
         chosen = replace(self.options, columns=tuple(columns), exclude=())
         chosen = replace(chosen, usual_sample_column=steps.sample_column)

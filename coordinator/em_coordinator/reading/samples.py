@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -52,13 +53,15 @@ def settled(
         if count > _MOST_SAMPLES or 2 < count == rows:
             text = "Column {} has {:,} names in {:,} rows. For {sample_column}, give one with few."
             raise InputError(Message(text, quoted(column), count, rows))
-        if NO_NAME in samples.names:
+        if NO_NAME in compress(samples.names, samples.sizes):
             text = "The rows that are empty in {} make a sample called {}."
             notes.append(WarningNote(text, quoted(column), NO_NAME))
     traits = {}
     if options.samples is not None:
-        table = SampleTable.read(options.samples, samples.names)
-        if faults := [*filter(None, map(table.fault, samples.names))]:
+        table = SampleTable.read(options.samples, samples.names, column)
+        # A name in a column needs no line if none of its rows is used.
+        needed = samples.names if column is None else compress(samples.names, samples.sizes)
+        if faults := [*filter(None, map(table.fault, needed))]:
             raise InputError(joined("\n", faults))
         traits, notes = table.traits(samples.names), notes + table.notes(samples.names)
     if empty := [name for name, n in zip(samples.names, samples.sizes, strict=True) if not n]:
@@ -89,16 +92,22 @@ class SampleTable:
     matches: dict[str, list[int]]  # the lines of each sample
 
     @staticmethod
-    def read(path: str | Path, names: Sequence[str]) -> "SampleTable":
-        """The column that names most samples is the key, whatever its head."""
+    def read(path: str | Path, names: Sequence[str], column: str | None = None) -> "SampleTable":
+        """The column that names most samples is the key. `column` is the data's, if it has one."""
         lines, label = read_lines(path), repr(str(path))
         width = max(map(len, lines), default=0)
         lines = [line + [""] * (width - len(line)) for line in lines]
         found = [_matches([line[j] for line in lines], names) for j in range(width)]
-        key = max(range(width), key=lambda j: len(found[j]), default=None)
+        ranks = [_rank([line[j] for line in lines], found[j], column) for j in range(width)]
+        key = max(range(width), key=ranks.__getitem__, default=None)
         if key is None or not found[key]:
             text = "No column of {} names the samples, such as {}. For {samples}, give a line each."
             raise InputError(Message(text, label, quoted(names[0])))
+        if rivals := [j for j in range(width) if ranks[j] == ranks[key] and found[j] != found[key]]:
+            text = (
+                "Columns {} and {} of {} could each name the samples. Head only the right one {}."
+            )
+            raise InputError(Message(text, key + 1, rivals[0] + 1, label, quoted(column or "file")))
         first = min(min(own) for own in found[key].values())
         # Titles may stand above the heads, and lines for other files below them.
         filled = [sum(map(bool, line)) for line in lines[:first]]
@@ -114,11 +123,15 @@ class SampleTable:
             return f"The sample {quoted(name)} has {len(lines)} lines in {self.label}. Keep one."
         if lines:
             return ""
-        hint = nearest(name, self._unused(list(self.matches))) or "Add a line for it."
+        unused, last = self._unused(list(self.matches)), _spellings()[-1]
+        hint = nearest(name, unused) or "Add a line for it."
+        if "/" in name and last(name) in map(last, unused):
+            hint = "Several files have that name, so write its folder there too."
         return f"The sample {quoted(name)} is missing from {self.label}. {hint}"
 
     def traits(self, names: Sequence[str]) -> dict[str, tuple[str, ...]]:
-        lines = [self.lines[self.matches[name][0]] for name in names]
+        blank = [""] * len(self.heads)
+        lines = [self.lines[own[0]] if (own := self.matches.get(n)) else blank for n in names]
         columns = zip(self.heads, zip(*lines, strict=True), strict=True)
         return {head: cells for j, (head, cells) in enumerate(columns) if j != self.key}
 
@@ -127,10 +140,22 @@ class SampleTable:
         return [f"{self.label} also lists {listed(unused)}, which the data lacks."] * bool(unused)
 
     def _unused(self, names: Sequence[str]) -> list[str]:
-        used = {i for name in names for i in self.matches[name]}
+        used = {i for name in names for i in self.matches.get(name, ())}
         return [
             key for i, line in enumerate(self.lines) if i not in used if (key := line[self.key])
         ]
+
+
+def _rank(cells: Sequence[str], matches: dict[str, list[int]], column: str | None) -> list[int]:
+    """A column of numbers, such as doses, may match samples called 1.fcs or 1 by chance."""
+    heads = {folded(cell) for cell in cells[: min(map(min, matches.values()), default=0)]}
+    return [
+        len(matches),
+        column is not None and folded(column) in heads,
+        sum(tidy(cells[own[0]]) == tidy(name) for name, own in matches.items()),
+        any(head.startswith("file") for head in heads),
+        any(head.startswith("sample") for head in heads),
+    ]
 
 
 def _matches(cells: Sequence[str], names: Sequence[str]) -> dict[str, list[int]]:

@@ -103,8 +103,11 @@ class SampleProfiles:
 
     @property
     def shifts(self) -> Array | None:
-        study = self.model.study
-        return study.shifts(self.model.mixture.p) if study and study.is_shifted else None
+        """A sample has none in a column in which it has no values."""
+        if (study := self.model.study) is None or not study.is_shifted:
+            return None
+        is_unseen = np.isnan(self.medians).all(axis=1)
+        return np.where(is_unseen, np.nan, study.shifts(self.model.mixture.p))
 
     @cached_property
     def remarks(self) -> list[str]:

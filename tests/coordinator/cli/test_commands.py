@@ -159,27 +159,19 @@ def test_json_logs_are_json():
 @pytest.mark.skipif(not hasattr(os, "openpty"), reason="needs a pseudo-terminal")
 def test_a_terminal_shows_live_progress():
     ours, theirs = os.openpty()
-    arguments = (
-        "fit",
-        FAITHFUL,
-        "-g",
-        "2",
-        "--tol",
-        "0",
-        "--max-iter",
-        "600",
-        "--accelerate",
-        "none",
-    )
+    endless = "--tol", "0", "--max-iter", "200000", "--accelerate", "none"
+    arguments = "fit", FAITHFUL, "-g", "2", *endless
     variables = environment(TERM="xterm", COLUMNS="120")
     with subprocess.Popen(
         [*COMMAND, *arguments, *QUICK], stdout=subprocess.DEVNULL, stderr=theirs, env=variables
-    ):
+    ) as process:
         os.close(theirs)
         shown = b""
         with os.fdopen(ours, "rb", buffering=0) as terminal, contextlib.suppress(OSError):
             while chunk := terminal.read(4096):
                 shown += chunk
+                if b"Fitting: iteration" in shown:
+                    process.kill()
     assert b"Fitting: iteration" in shown
 
 

@@ -186,7 +186,7 @@ def test_without_dask_the_extra_is_named(tmp_path):
     options = "fit", "--example", "ais", "--dask", "local", "--no-report", "--out", tmp_path
     done = subprocess.run([sys.executable, "-c", code, *options], capture_output=True, text=True)
     assert done.returncode == 2
-    assert "pip install 'multinode-em[dask]'" in done.stderr
+    assert "pip install '.[dask]'" in done.stderr
 
 
 def test_a_killed_worker_changes_nothing(client, cluster, tmp_path):

@@ -1,6 +1,7 @@
 """A folder of samples, with a matrix, conditions and a panel from beside it."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pytest
 
 from em_coordinator.reading.options import ReadOptions
 from em_coordinator.reading.request import Request, open_dataset
-from multinode_em import FiniteMixture, InputError, read_table
+from multinode_em import FiniteMixture, FitWarning, InputError, read_table
 from tests.support.fcs import fcs_file
 
 SPILL = np.array([[1, 0.25], [0.125, 1]])
@@ -131,6 +132,32 @@ def test_a_model_repeats_every_step_without_the_files_beside_it(study):
     panel.unlink()
     (study.parent / "matrix.csv").unlink()
     np.testing.assert_array_equal(read_table(study, like=FiniteMixture.load(path)).rows, table.rows)
+
+
+@pytest.mark.filterwarnings("error")
+def test_new_files_may_bring_a_matrix_and_conditions_but_no_other_scale(study):
+    options = {"where": "FITC-A > 801", "transform": "arcsinh:5", "linear": "FSC-A"}
+    table = read_table(study, spillover="matrix.csv", **options)
+    model = FiniteMixture(1, family="normal").fit(table)
+    np.testing.assert_array_equal(read_table(study, like=model, **options).rows, table.rows)
+    Path("none.csv").write_text("FITC-A,PE-A\n1,0\n0,1\n")
+    new = read_table(study, like=model, spillover="none.csv", where="FSC-A < 2001")
+    raw = TRUE[:, 1:] @ SPILL
+    kept = (raw[:, 0] > 801) & (TRUE[:, 0] < 2001)
+    np.testing.assert_allclose(new.rows[:, 1:], np.arcsinh(raw[kept] / 5))
+    for name, value in ("transform", "log"), ("linear", "PE-A"), ("drop_margins", True):
+        with pytest.warns(FitWarning, match=f"whatever {name} says"):
+            same = read_table(study, like=model, **{name: value})
+        np.testing.assert_array_equal(same.rows, table.rows)
+
+
+def test_a_short_file_among_others_is_told_by_its_own_count(study):
+    (study / "t3.fcs").write_bytes(sample(TRUE)[:-600])
+    with pytest.raises(InputError, match=r"holds \d+ of its 120") as alone:
+        read_table(study / "t3.fcs")
+    with pytest.raises(InputError) as among:
+        read_table(study)
+    assert str(among.value) == str(alone.value)
 
 
 def test_all_the_files_that_cannot_be_used_are_named_together(study):

@@ -231,6 +231,29 @@ def test_a_wrong_table_of_samples_is_refused(lines, words):
         read_table(frame, sample_column="s", samples="groups.csv")
 
 
+@pytest.mark.parametrize(
+    ("lines", "column"),
+    [
+        ("order,tube,group\n2,1.fcs,a\n1,2.fcs,b\n", None),
+        ("order,File name,group\n2,1,a\n1,2,b\n", None),
+        ("sample,s,group\n2,1,a\n1,2,b\n", "s"),
+    ],
+)
+def test_a_column_of_numbers_is_not_taken_for_the_samples(command, lines, column):
+    Path("numbered").mkdir()
+    for number in "12":
+        shutil.copy(f"samples/donor{number}.fcs", f"numbered/{number}.fcs")
+    Path("t.csv").write_text("x,s\n1.5,1\n2,1\n4,2\n3,2\n9,\n")
+    data = ["t.csv", "--sample-column", "s", "--where", "s != ''"] if column else ["numbered"]
+    fit = "fit", *data, "--samples", "groups.csv", "-g", "1", "--family", "normal", "--out", "o"
+    Path("groups.csv").write_text(lines)
+    command(*fit, "--no-report")
+    assert texts("o/frequencies.csv").query("count != '0'").group.tolist() == ["a", "b"]
+    Path("groups.csv").write_text("order,dose,group\n2,1,a\n1,2,b\n")
+    with pytest.raises(InputError, match=r"Columns 1 and 2 .* could each name"):
+        read_table(data[0], sample_column=column, samples="groups.csv")
+
+
 def test_a_column_names_samples_as_they_are_written():
     Path("t.csv").write_text("x,s,id\n1.5,NA,a\n2,01,b\n4,,c\n3,1,d\n5,NA,e\n")
     assert read_table("t.csv", sample_column="s").samples.tolist() == [

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from multinode_em import FiniteMixture, FitWarning, MixtureClustering, read_table
+from multinode_em import FiniteMixture, FitWarning, InputError, MixtureClustering, read_table
 from tests.support.studies import share_errors, study
 
 
@@ -37,6 +37,21 @@ def test_aligned_frequencies_are_the_truth_and_what_is_absent_stays_so(seed, opt
     errors, true = share_errors(frame, found.labels_)
     assert np.abs(errors).max() < 0.005
     assert errors[true == 0].max() < 0.001  # A row or two of debris may lie where it would.
+
+
+@pytest.mark.filterwarnings("ignore::multinode_em.FitWarning")
+def test_a_sample_that_lacks_a_column_is_aligned_by_the_others(tmp_path):
+    frame = study(2, shift=2.5, sizes=(1500,) * 4)  # No two populations differ in m1 alone.
+    frame.loc[frame.s == "s0", "m1"] = np.nan
+    found = MixtureClustering().fit(table := table_of(frame, align=True))
+    assert np.abs(share_errors(frame, found.labels_)[0]).max() < 0.005
+    shifts = pd.DataFrame(found.assign(table).shifts).set_index("sample")
+    assert np.argwhere(shifts.isna()).tolist() == [[0, 1]]
+    found.report(tmp_path / "r.html", table)
+    assert ">nan<" not in (tmp_path / "r.html").read_text(encoding="utf-8")
+    frame.loc[frame.s != "s0", "m2"] = 7
+    with pytest.raises(InputError, match="'s0' is constant or empty in 'm1'"):
+        MixtureClustering().fit(table_of(frame, align=True))
 
 
 def test_without_align_the_batches_split_the_populations_and_a_warning_says_so():

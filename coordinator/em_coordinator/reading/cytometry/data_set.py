@@ -1,5 +1,6 @@
 """One data set of an FCS file: its keywords, its channels and the bytes of its events."""
 
+import io
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,8 @@ class DataSet:
         size = sum(channel.size for channel in self.channels)
         data = self.source.read_at(self.events.start + rows.start * size, len(rows) * size)
         if len(data) < len(rows) * size:
-            present, n = rows.start + len(data) // size, self.events.count
+            left = self.source.stream.seek(0, io.SEEK_END) - self.events.start
+            present, n = max(left, 0) // size, self.events.count
             raise damaged(self.source.label, f"it holds {present:,} of its {n:,} events")
         return np.frombuffer(data, np.uint8).reshape(-1, size)
 
