@@ -32,6 +32,7 @@ _SETTLED_GAIN, _SETTLED_EDGE_GAIN = 1e-4, 1e-2
 # With so many rows and no skewness, ℓ has no lulls near a maximum, and passes are dear.
 _MANY_ROWS, _NEAR = 100_000, 30  # the latter in units of tol
 _LONG_FIT = 25  # iterations; a longer fit has longer lulls, so its windows widen
+_MOST_PATIENCE = 6  # times; at 3, one skewed fit in fifty stopped more than tol short
 
 
 def aitken_remainder(before: float, previous: float, latest: float) -> float:
@@ -137,7 +138,7 @@ def _has_levelled(state: State, tol: float) -> bool:
     is_large = not state.best.q and state.latest.sums.total_count > _MANY_ROWS
     if is_large and window_gain(trace, 1) < _NEAR * tol:
         return not growing
-    patience = min(1 + state.iterations // _LONG_FIT, 3)
+    patience = min(1 + state.iterations // _LONG_FIT, _MOST_PATIENCE)
     return not growing and any(
         window_gain(trace, patience * w) < share * tol for w, share in _LEVELLED
     )

@@ -332,8 +332,9 @@ def next_stride(stride: float, kept: float) -> float:
     """`kept` is the share of the first-order gain that came true: 1/2 at the top of a parabola."""
     if kept > 0.0:
         return (4.0 * stride if stride < 2.5e3 else 1e4) if kept > 0.95 else 1.0
-    shrinkage = 0.5 / (1.0 - kept)
-    return stride * (shrinkage if shrinkage > 0.05 else 0.05)
+    # In whole steps, since the last digits of ℓ depend on the blocks, and the fit must not.
+    shrinkage = int(512.0 / (1.0 - kept)) / 1024.0 if kept > -9.0 else 0.05
+    return stride * shrinkage
 
 
 @Entry

@@ -70,6 +70,14 @@ def test_every_m_and_split_give_the_same_fit(family, p):
         np.testing.assert_allclose(fit.trace, whole.trace, rtol=1e-12)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_failed_trials_of_the_acceleration_do_not_depend_on_the_blocks(seed):
+    rows = simulate(random_mixture("skew-t", p=3, seed=seed), 60)[0]
+    options = {"starts": 1, "burn_in": 0, "max_iter": 25, "tol": 0}
+    whole, cut = (fitted(rows, 2, "skew-t", blocks=m, **options) for m in (1, 7))
+    assert_same_bits(cut.mixture, whole.mixture)
+
+
 def test_more_blocks_than_rows_times_components_are_refused():
     with pytest.raises(InputError, match="at most 544"):
         fitted(bundled("faithful"), 2, "normal", blocks=545)
