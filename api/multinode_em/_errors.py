@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from em_coordinator.engine.ridge import ridge_warning
 from em_shared.errors import EmError
 from em_shared.messages import in_python
 
@@ -32,7 +31,7 @@ def warn(text: str, category: type[Warning] = FitWarning) -> None:
 
 def warn_of_ridge(flatness: str) -> None:
     if flatness:
-        warn(ridge_warning(flatness), FlatDataWarning)
+        warn(flatness, FlatDataWarning)
 
 
 class _Forwarder(logging.Handler):

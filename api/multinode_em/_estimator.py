@@ -329,7 +329,7 @@ class FiniteMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: ign
         return estimator
 
     def _fit(self, X: Any, sample_weight: Any, labels: Any, init_labels: Any) -> str:
-        """Gives the cause, if the rows needed a ridge. A failure leaves the earlier fit whole."""
+        """Gives a warning, if the rows needed a ridge. A failure leaves the earlier fit whole."""
         last = self._model if self.warm_start and self.__sklearn_is_fitted__() else None
         start, settings, mends = start_of(self, last), settings_of(self), self.reg_covar is None
         dataset, named, values = given_data(X, self._missing, sample_weight, labels, init_labels)

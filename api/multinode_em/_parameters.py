@@ -152,7 +152,7 @@ def settings_of(given: Parameters) -> Settings:
         prior=_prior_of(given.prior),
         starts=optional_whole("n_init", given.n_init, 1),
         burn_in=optional_whole("burn_in", given.burn_in, 0),
-        seed=Settings.seed if given.random_state is None else seed_of(given.random_state),
+        seed=fit_seed_of(given),
         max_iter=whole("max_iter", given.max_iter, 0),
         tol=real("tol", given.tol, 0),
         stop=member("stop", given.stop, Stop),
@@ -161,6 +161,10 @@ def settings_of(given: Parameters) -> Settings:
         blocks=optional_whole("n_blocks", given.n_blocks, 1),
         split=member("split", given.split, Split),
     )
+
+
+def fit_seed_of(given: Parameters) -> int:
+    return Settings.seed if given.random_state is None else seed_of(given.random_state)
 
 
 def _counts(name: str, value: object, least: int) -> tuple[int, ...]:

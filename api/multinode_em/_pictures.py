@@ -58,10 +58,10 @@ def write_report(
     name, notes = "the data", tuple[str, ...]()
     if isinstance(X := as_table(X, estimator), Table):
         name, notes = X._dataset.name, tuple(map(in_python, X._dataset.all_notes))
-    more = (
-        f", level={intervals.level}, bootstrap={intervals.replicates or None}" if intervals else ""
-    )
-    more = ", intervals=True" * bool(more) + more
+    more = ""
+    if intervals is not None:
+        replicates = intervals.replicates or None
+        more = f", intervals=True, level={intervals.level}, bootstrap={replicates}"
     command = f"model = {typed}.fit(X)\nmodel.report({path.name!r}, X{more})"
     with in_python_words(), _view(estimator, X, weights, truth) as (view, dataset):
         counts = count_clusters(dataset, view.model, view.executor)

@@ -14,7 +14,6 @@ from em_coordinator.engine import compare as comparing
 from em_coordinator.engine.fit import Remote
 from em_coordinator.engine.intervals import intervals
 from em_coordinator.executors.base import Executor
-from em_coordinator.fitting.settings import Settings
 from em_coordinator.fitting.uncertainty.result import (
     USUAL_LEVEL,
     USUAL_REPLICATES,
@@ -26,9 +25,9 @@ from em_shared.errors import InputError
 from multinode_em._attributes import FittedAttributes
 from multinode_em._errors import in_python_words, warn
 from multinode_em._inputs import given_data, is_dask, rows_for
-from multinode_em._parameters import Parameters, place_of, settings_of, watcher_of
+from multinode_em._parameters import Parameters, fit_seed_of, place_of, settings_of, watcher_of
 from multinode_em._table import Table, as_table, check_columns_on_disk
-from multinode_em._values import optional_whole, real, seed_of, whole
+from multinode_em._values import optional_whole, real, whole
 
 _STARTS = "init", "weights_init", "means_init", "precisions_init", "warm_start", "fixed"
 _REPORTS = 10  # of progress, for each count
@@ -42,11 +41,11 @@ def intervals_of(
     sample_weight: ArrayLike | None,
     labels: ArrayLike | None,
 ) -> Intervals:
-    model, state = estimator._model, estimator.random_state
+    model = estimator._model
     with in_python_words():
         level = USUAL_LEVEL if level is None else real("level", level, 0)
         count = optional_whole("bootstrap", bootstrap, 2)
-        seed = Settings.seed if state is None else seed_of(state)
+        seed = fit_seed_of(estimator)
         dataset = _dataset_for(estimator, X, sample_weight, labels)
         with _executor(estimator, dataset) as executor:
             track = _tracker(estimator)

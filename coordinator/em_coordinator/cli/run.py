@@ -29,7 +29,6 @@ from em_coordinator.cli.summary import say, show_clusters, show_fit
 from em_coordinator.cli.with_intervals import IntervalOptions, show_intervals
 from em_coordinator.data.dataset import Dataset
 from em_coordinator.engine.fit import FitInterrupted, Fitted, Remote
-from em_coordinator.engine.ridge import ridge_warning
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.fit import Watcher
 from em_coordinator.fitting.scoring import Precision
@@ -157,7 +156,7 @@ def run(
     say(f"Wrote {', '.join(written)} to {out}")
     conclude(counts, gated)
     if fitted.flatness:
-        _log.warning(ridge_warning(fitted.flatness))
+        _log.warning(fitted.flatness)
     for warning in fitted.model.record.warnings or ():
         _log.warning(warning)
 

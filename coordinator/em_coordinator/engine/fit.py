@@ -44,7 +44,7 @@ class Fitted:
     model: Model
     candidates: tuple[Model | None, ...]  # one for each that the model's record lists
     scored: tuple[Scored, ...] | None = None  # the rows under the model, if they were kept
-    flatness: str = ""  # why a ridge was added that nobody asked for
+    flatness: str = ""  # the warning, if a ridge was added that nobody asked for
 
 
 class FitInterrupted(KeyboardInterrupt):
@@ -131,7 +131,7 @@ def search(
     watch: Watcher | None,
     journals: Journals | None,
 ) -> tuple[SearchResult, str]:
-    """Also the cause, if the rows were given a ridge."""
+    """Also a warning, if the rows were given a ridge."""
     searcher = partial(_search, place, journals)
     return search_with_ridge(searcher, dataset, settings, mends_flatness, watch)
 

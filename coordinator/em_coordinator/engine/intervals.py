@@ -83,9 +83,8 @@ def intervals(
             text = "The model breaks down on these rows: {}. Give the rows of its fit."
             refusal = Message(text, recovered(str(error)))
     if refusal is not None:
-        reasons.withhold(True, refusal)
-        nothing = np.full((2, *reasons.values.shape), np.nan)
-        spread, bootstrap = Spread(nothing[0], nothing, warnings=(refusal,)), bootstrap and 0
+        spread = replace(reasons.withhold_all(refusal), warnings=(refusal,))
+        bootstrap = bootstrap and 0
     found = tuple(_rows(reasons, spread, model.columns, order))
     return Intervals(found, level, bootstrap, spread.failed, spread.warnings)
 

@@ -25,7 +25,7 @@ _LOST_SHARE = 1e-12  # a smaller ridge is lost in rounding
 def search_with_ridge(
     search: Searcher, dataset: Dataset, settings: Settings, mends: bool, watch: Watcher | None
 ) -> tuple[SearchResult, str]:
-    """With `mends`, flat rows get a ridge. Also gives the cause, if they did."""
+    """With `mends`, flat rows get a ridge. Also gives a warning with the cause, if they did."""
     if settings.ridge:
         _check_ridge(dataset, settings)
     if settings.ridge or not mends:
@@ -42,15 +42,12 @@ def search_with_ridge(
     variances = _variances(dataset)
     usual = np.clip(_USUAL_RIDGE, _LEAST_SHARE * variances, _MOST_SHARE * variances)
     ridge = np.where(variances > 0, usual, _USUAL_RIDGE)
-    return search(dataset, replace(settings, ridge=tuple(ridge.tolist())), watch), flatness
-
-
-def ridge_warning(flatness: str) -> Message:
+    result = search(dataset, replace(settings, ridge=tuple(ridge.tolist())), watch)
     text = (
         "The fit used a small {ridge}, on which its log-likelihood depends. Set {ridge} to "
         "silence this, or mend the cause: {}"
     )
-    return Message(text, flatness)
+    return result, Message(text, flatness)
 
 
 def _check_ridge(dataset: Dataset, settings: Settings) -> None:

@@ -32,7 +32,7 @@ _SETTLED_GAIN, _SETTLED_EDGE_GAIN = 1e-4, 1e-2
 # With so many rows and no skewness, ℓ has no lulls near a maximum, and passes are dear.
 _MANY_ROWS, _NEAR = 100_000, 30  # the latter in units of tol
 _LONG_FIT = 25  # iterations; a longer fit has longer lulls, so its windows widen
-_MOST_PATIENCE = 6  # times; at 3, one skewed fit in fifty stopped more than tol short
+_MOST_PATIENCE = 6  # times; at 3, one simulated fit in sixty stopped more than tol short
 
 
 def aitken_remainder(before: float, previous: float, latest: float) -> float:

@@ -15,7 +15,7 @@ from em_shared.mixture import Mixture
 from em_shared.steps.iterates import State, Steps, StopReason
 
 _HELD = 0.9  # of the variance in some direction
-_NEARLY_NORMAL_NU = 200.0
+NORMAL_NU = 200.0  # Above it, the value of nu means little.
 # Below this strength, skewness moves the density by less than a part in a thousand.
 _FAINT_SKEW = 0.05
 
@@ -115,7 +115,7 @@ def _of_skewness(mixture: Mixture) -> Iterator[Message]:
 
 
 def _of_tails(mixture: Mixture) -> Iterator[Message]:
-    if names := _named(mixture.nu > _NEARLY_NORMAL_NU):
+    if names := _named(mixture.nu > NORMAL_NU):
         yield Message(
             "The tails of {} are as light as normal ones: nu is at or near its upper bound, and "
             "its exact value means little.",

@@ -197,14 +197,12 @@ class Preprocessing:
         )
         if given.spillover is not None or (given.compensate and self.spillover is not None):
             steps = replace(steps, compensate=given.compensate, spillover=given.spillover)
-        others = [
-            v for k, v in given.transforms.items() if self.transforms.get(k, self.transform) != v
-        ]
+        others = (self.transforms.get(k, self.transform) != v for k, v in given.transforms.items())
         differs = {
             Setting.DROP_MARGINS: given.drop_margins and not self.drop_margins,
             Setting.COMPENSATE: given.compensate and not steps.compensate,
             Setting.TRANSFORM: given.transform not in (None, self.transform),
-            Setting.PANEL if given.fitted else Setting.LINEAR: bool(others),
+            Setting.PANEL if given.fitted else Setting.LINEAR: any(others),
         }
         return steps, [*compress(differs, differs.values())]
 

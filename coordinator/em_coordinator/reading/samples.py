@@ -97,8 +97,9 @@ class SampleTable:
         lines, label = read_lines(path), repr(str(path))
         width = max(map(len, lines), default=0)
         lines = [line + [""] * (width - len(line)) for line in lines]
-        found = [_matches([line[j] for line in lines], names) for j in range(width)]
-        ranks = [_rank([line[j] for line in lines], found[j], column) for j in range(width)]
+        cells = [*zip(*lines, strict=True)]
+        found = [_matches(each, names) for each in cells]
+        ranks = [_rank(*each, column) for each in zip(cells, found, strict=True)]
         key = max(range(width), key=ranks.__getitem__, default=None)
         if key is None or not found[key]:
             text = "No column of {} names the samples, such as {}. For {samples}, give a line each."

@@ -149,16 +149,17 @@ def medians_of(kept: Sequence[Sequence[Block]]) -> Array:
 def _medians(blocks: Sequence[Block]) -> Array:
     """Weights act as repeat counts. The blocks are joined one column at a time, to spare memory."""
     medians = np.full(blocks[0].rows.shape[1], np.nan)
-    weights = [each.weights for each in blocks if each.weights is not None]
+    parts = [each.weights for each in blocks if each.weights is not None]
+    weights = np.concatenate(parts) if parts else None
     for j in range(len(medians)):
         column = np.concatenate([each.rows[:, j] for each in blocks])
         if not len(values := column[seen := ~np.isnan(column)]):
             continue
-        if not weights:
+        if weights is None:
             medians[j] = np.median(values)
             continue
         order = np.argsort(values, kind="stable")
-        ends = np.cumsum(np.concatenate(weights)[seen][order])
+        ends = np.cumsum(weights[seen][order])
         places = np.searchsorted(ends, ends[-1] / 2), np.searchsorted(ends, ends[-1] / 2, "right")
         medians[j] = values[order[list(places)]].mean()
     return medians

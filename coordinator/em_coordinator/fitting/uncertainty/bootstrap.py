@@ -6,6 +6,7 @@ its number fix its rows, and so the result is the same on any threads or workers
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,11 +14,11 @@ from scipy.special import stdtrit
 from em_coordinator.executors.base import Executor
 from em_coordinator.fitting.settings import Settings
 from em_coordinator.fitting.stopping import FIRST_POINTS
-from em_coordinator.fitting.uncertainty.estimates import NORMAL_NU
 from em_coordinator.fitting.uncertainty.matching import Matcher
 from em_coordinator.fitting.uncertainty.maximum import has_edge, softened
 from em_coordinator.fitting.uncertainty.reasons import Reasons, Spread, nu_on_bound
 from em_coordinator.fitting.uncertainty.result import Quantity, Tracker
+from em_coordinator.fitting.warnings import NORMAL_NU
 from em_shared.arrays import Array
 from em_shared.block import Block
 from em_shared.bounds import loosest_share, on_skew_bound
@@ -78,9 +79,8 @@ class Bootstrap:
             warnings.append(Message(text, len(failures), self._count, recovered(failures[0])))
         if len(failures) > _MOST_FAILED * self._count:
             text = "Too many replicates failed for the rest to stand for them all."
-            reasons.withhold(True, text)
-            nothing = np.full((2, *reasons.values.shape), np.nan)
-            return Spread(nothing[0], nothing, len(failures), tuple(warnings))
+            nothing = reasons.withhold_all(text)
+            return replace(nothing, failed=len(failures), warnings=tuple(warnings))
         errors = draws.std(axis=0, ddof=1)
         ends, remarks = _ends(draws, errors, reasons, level)
         reasons.of_the_errors(errors)

@@ -6,13 +6,11 @@ from itertools import accumulate
 import numpy as np
 
 from em_coordinator.fitting.uncertainty.result import Quantity
+from em_coordinator.fitting.warnings import NORMAL_NU
 from em_shared.arrays import Array, diagonals
 from em_shared.distribution import means
 from em_shared.families import Constraints, Skew
 from em_shared.mixture import Mixture, Shape
-
-# Above it the fit itself says that the value of nu means little.
-NORMAL_NU = 200.0
 
 Place = tuple[Quantity, str | None, str | int | None]  # with its row and its column
 

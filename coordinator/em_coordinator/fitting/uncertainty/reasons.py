@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from em_coordinator.fitting.uncertainty.estimates import NORMAL_NU, Layout
+from em_coordinator.fitting.uncertainty.estimates import Layout
 from em_coordinator.fitting.uncertainty.maximum import ThinParts, least_variances
 from em_coordinator.fitting.uncertainty.result import Quantity
+from em_coordinator.fitting.warnings import NORMAL_NU
 from em_shared.arrays import Array, Flags
 from em_shared.bounds import NU_MIN
 from em_shared.families import Constraints, Parameter, Skew
@@ -49,6 +50,12 @@ class Reasons:
         """`where` is (g, m), or broadcasts to that."""
         self.codes[where & (self.codes == 0)] = len(self.texts)
         self.texts.append(text)
+
+    def withhold_all(self, text: str) -> Spread:
+        """Gives the spread that has no number."""
+        self.withhold(True, text)
+        nothing = np.full((2, *self.values.shape), np.nan)
+        return Spread(nothing[0], nothing)
 
     def withhold_of(self, components: Flags, quantities: Iterable[Quantity], text: str) -> None:
         where = np.zeros(self.codes.shape, dtype=bool)
